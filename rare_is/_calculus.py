@@ -1,0 +1,41 @@
+"""Derivatives of row-wise functions, whatever autograd mode the caller is in."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+
+@contextlib.contextmanager
+def autograd_on() -> Iterator[None]:
+    """Enable autograd, also inside `torch.no_grad()` and `torch.inference_mode()`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+def value_and_jacobian(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return `f(x)`, of shape (n,) or (n, k), and its derivative, (n, d) or (n, k, d)."""
+    with autograd_on():
+        leaf = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        value = f(leaf)
+        if not value.requires_grad:
+            return value, x.new_zeros((*value.shape, x.shape[1]))
+        columns = value.unbind(1) if value.ndim == 2 else (value,)
+        rows = [
+            torch.autograd.grad(column.sum(), leaf, retain_graph=True, materialize_grads=True)[0]
+            for column in columns
+        ]
+    return value.detach(), torch.stack(rows, 1) if value.ndim == 2 else rows[0]
+
+
+def central_differences(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Return the derivative of `f`, shaped as by `value_and_jacobian`, from one call to `f`."""
+    n, d = x.shape
+    step = torch.finfo(x.dtype).eps ** (1 / 3) * (x.abs() + 0.1 * x.abs().amax(1, True) + 1e-3)
+    shifts = torch.diag_embed(step)
+    points = torch.stack([x[:, None] + shifts, x[:, None] - shifts])
+    values = f(points.reshape(-1, d))
+    above, below = values.reshape(2, n, d, -1)
+    slopes = (above - below) / (2 * step[..., None])
+    return slopes.transpose(1, 2) if values.ndim == 2 else slopes[..., 0]

@@ -1,0 +1,114 @@
+"""Checks of arguments. Each error names the argument, what it got and what it takes."""
+
+import importlib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+#: The most memory that one request (stored paths, a grid, a table) may take.
+MEMORY_LIMIT = 4 * 2**30
+
+
+def shown(value: object) -> str:
+    """Return a repr short enough for an error message."""
+    return reprlib.repr(value)
+
+
+def _unboxed(value: Any) -> Any:
+    if isinstance(value, np.ndarray | torch.Tensor) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def check_int(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int. A whole float such as 1e6 is accepted."""
+    value = _unboxed(value)
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if not whole or isinstance(value, bool) or value < minimum:
+        raise ValueError(f"{name} must be a whole number >= {minimum}; got {shown(value)}.")
+    return int(value)
+
+
+def check_real(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    closed: bool = False,
+) -> float:
+    """Return `value` as a finite float between the bounds, which `closed` includes."""
+    value = _unboxed(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (low <= number <= high if closed else low < number < high):
+            return number
+    equal = "=" if closed else ""
+    bounds = [f" >{equal} {low:g}"] * (low > -math.inf) + [f" <{equal} {high:g}"] * (
+        high < math.inf
+    )
+    raise ValueError(f"{name} must be a finite number{' and'.join(bounds)}; got {shown(value)}.")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}; got {shown(value)}.")
+    return value
+
+
+def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
+    """Return a float64 copy of a number, list, array, tensor or DataFrame."""
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().double().numpy()
+    try:
+        raw = np.asarray(value)
+        if value is None or raw.dtype.kind in "cSU":
+            raise TypeError
+        array = np.array(raw, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be real numbers in a regular array; got {shown(value)}."
+        ) from None
+    if np.isnan(array).any() or (finite and np.isinf(array).any()):
+        raise ValueError(f"{name} must hold finite numbers; got {shown(array.tolist())}.")
+    return array
+
+
+def as_states(name: str, value: Any, dim: int) -> np.ndarray:
+    """Return states of shape (n, dim). A vector is one state, or n states when dim is 1."""
+    array = as_array(name, value)
+    if array.ndim < 2 and dim == 1:
+        return array.reshape(-1, 1)
+    if array.ndim not in (1, 2) or array.shape[-1] != dim:
+        raise ValueError(
+            f"{name} must have shape (n, {dim}), one state in each row; got shape {array.shape}."
+        )
+    return array.reshape(-1, dim)
+
+
+def check_memory(what: str, n_bytes: float, advice: str) -> None:
+    """Refuse a request that would take more than `MEMORY_LIMIT`."""
+    if n_bytes > MEMORY_LIMIT:
+        raise ValueError(
+            f"{what} would take {n_bytes / 2**30:.3g} GiB of memory; the limit is "
+            f"{MEMORY_LIMIT / 2**30:g} GiB. {advice}"
+        )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}. Install rare_is with its '{extra}' extra: "
+            f'pip install ".[{extra}]" in a clone.'
+        ) from error

@@ -1,0 +1,137 @@
+"""What all engines share: splitting work into seeded chunks, and handing them to workers."""
+
+import abc
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from rare_is._validation import check_memory
+from rare_is.engines._seeds import child
+from rare_is.engines._workers import cancelled, run_tasks
+from rare_is.results._paths import Paths
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """How to run a batch of paths, beyond what the problem says."""
+
+    #: Record every step whose number this divides; 0 records none.
+    record: int = 0
+    #: States (n, d) to start from in place of x0, one for each path.
+    starts: np.ndarray | None = None
+    #: The number of the step (n,) at which each path starts.
+    start_steps: np.ndarray | None = None
+    #: The step number at which paths are cut, if below the problem's own.
+    max_steps: int | None = None
+    #: The `time.time()` at which unfinished paths are cut, and so reported as truncated.
+    deadline: float = math.inf
+    #: Bytes that recorded steps may take, as a share of the memory limit.
+    memory_share: float = 1.0
+
+    # The rest is for diffusions only.
+    #: Return `Paths._gradients` too, for a control that has `_sensitivity`.
+    gradients: bool = False
+    #: Multiplies the noise. The drift `sigma u` stays as it is.
+    heat: float = 1.0
+    #: Added to the sets: a path stops where the level is at most this.
+    target_growth: float = 0.0
+    avoid_growth: float = 0.0
+    #: Maps (x, t) to (n,). A step is recorded only if it beats the path's earlier scores.
+    score: Callable[..., Any] | None = None
+
+    def part(self, rows: slice, share: float) -> "Options":
+        """Return the options for some of the paths."""
+        return dataclasses.replace(
+            self,
+            starts=None if self.starts is None else self.starts[rows],
+            start_steps=None if self.start_steps is None else self.start_steps[rows],
+            memory_share=self.memory_share * share,
+        )
+
+    def expired(self) -> bool:
+        """Tell whether running paths must be cut now."""
+        return time.time() > self.deadline or cancelled()
+
+    def check_recorded(self, n_bytes: float) -> None:
+        """Refuse to go on recording past this chunk's share of the memory limit."""
+        check_memory(
+            "Storing these paths",
+            n_bytes / self.memory_share,
+            "Ask for fewer paths, or lower max_steps; estimate() stores none.",
+        )
+
+
+class Engine(abc.ABC):
+    """Draws paths of one problem under any control.
+
+    Results depend on the seed alone, never on `n_jobs`. An engine pickles, without anything
+    that it has compiled.
+    """
+
+    #: What `engine_` reports.
+    name: str
+    #: Chunks release the GIL, so threads pay.
+    threaded = True
+    #: The fewest and the most paths in a chunk.
+    chunk_limits = (256, 16_384)
+    #: Steps after which an estimate with no hit gives up: several seconds' worth.
+    patience = 2e9
+
+    def __init__(self, problem: Any, n_jobs: int | None = None) -> None:
+        self.problem, self.n_jobs = problem, n_jobs
+
+    @abc.abstractmethod
+    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+        """Run paths on the calling thread."""
+
+    def prepare(self, control: Any, options: Options) -> None:  # noqa: B027
+        """Do, once and before the workers start, whatever all chunks need."""
+
+    def audit(self, paths: Paths) -> list[str]:
+        """Return reasons for distrust that lie in the dynamics, not the weights; or raise."""
+        return []
+
+    def simulate(self, control: Any, n_paths: int, seed: SeedSequence, **options: Any) -> Paths:
+        """Return paths under `control`. The keywords are the fields of `Options`."""
+        return Paths._concatenate(self.map(_unchanged, control, n_paths, seed, **options))
+
+    def map(
+        self,
+        reduce: Callable[[Paths], T],
+        control: Any,
+        n_paths: int,
+        seed: SeedSequence,
+        **options: Any,
+    ) -> list[T]:
+        """Return `reduce(paths)` for each chunk, computed where the chunk ran."""
+        settings = Options(**options)
+        self.prepare(control, settings)
+        fewest, most = self.chunk_limits
+        # Chunks grow with the batch, to keep overheads low and still feed many workers.
+        size = min(max(fewest, int(8 * math.sqrt(n_paths)), n_paths // 32), most)
+        n_chunks = math.ceil(n_paths / size)
+        n_chunks += n_chunks % 2 if n_chunks > 1 else 0
+        edges = [n_paths * index // n_chunks for index in range(n_chunks + 1)]
+        tasks = []
+        for index in range(n_chunks):
+            rows, n = slice(edges[index], edges[index + 1]), edges[index + 1] - edges[index]
+            part = settings.part(rows, n / n_paths)
+            tasks.append(
+                functools.partial(self._task, reduce, control, n, child(seed, index), part)
+            )
+        return run_tasks(tasks, self.n_jobs, threaded=self.threaded)
+
+    def _task(self, reduce: Callable[[Paths], T], *arguments: Any) -> T:
+        return reduce(self.run_chunk(*arguments))
+
+
+def _unchanged(paths: Paths) -> Paths:
+    return paths

@@ -1,0 +1,1 @@
+DiffusionEngine = None

@@ -1,0 +1,1 @@
+"""One file for each method. Internal: import the estimators from `rare_is`."""

@@ -1,0 +1,287 @@
+"""What every estimator does, written once: fit, predict, estimate, sample and score."""
+
+import abc
+import dataclasses
+import math
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from rare_is._calculus import autograd_on
+from rare_is._storage import Stored
+from rare_is._validation import check_choice, check_int, check_memory
+from rare_is.controls._base import Control
+from rare_is.engines._base import Engine
+from rare_is.engines._choice import make_engine
+from rare_is.engines._seeds import child, root_seed
+from rare_is.engines._workers import check_n_jobs
+from rare_is.estimators._sampling import Budget, draw_estimate, extrapolated
+from rare_is.exceptions import ReliabilityWarning
+from rare_is.problems._base import BaseProblem, unpack
+from rare_is.problems._diffusion import Problem
+from rare_is.results._estimate import Estimate
+from rare_is.results._paths import Paths
+
+SCORE_PATHS = 4096
+
+#: What to use for each kind of problem, for the error of an estimator that cannot take it.
+_SUITED = {
+    "Problem": "ControlledISEstimator",
+    "ChainProblem": "DoobSolver or KLActorCritic",
+    "MDP": "PolicyOnlyLearner",
+}
+
+
+class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
+    """Base of all estimators. A subclass stores its hyperparameters and writes `_fit`.
+
+    The hyperparameters `random_state`, `n_jobs`, `verbose`, `engine`, `device` and `dtype` are
+    honoured here for each subclass that has them.
+    """
+
+    #: The kinds of problem that `fit` takes.
+    _problem_types: tuple[type, ...] = (Problem,)
+    _handles_long_time = False
+
+    problem_: Any
+    control_: Control
+    history_: pd.DataFrame
+    n_iter_: int
+    engine_: str
+
+    def fit(self, problem: Any, y: None = None, *, n_jobs: int | None = None) -> Self:
+        """Learn the control. If this raises, the estimator stays as it was.
+
+        Parameters
+        ----------
+        problem : Problem, ChainProblem or MDP, or a list of its replicates
+        y : None
+            Ignored; scikit-learn passes it.
+        n_jobs : int, optional
+            Overrides the estimator's `n_jobs` for this call.
+
+        Returns
+        -------
+        self
+        """
+        problem, stream = unpack(problem)
+        self._check_problem(problem)
+        seed = self._seed("fit", problem, stream)
+        with autograd_on():
+            fitted = self._fit(problem, seed, self._n_jobs(n_jobs))
+        self._commit({"problem_": problem, "_stream_": stream, **fitted})
+        return self
+
+    def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
+        """Evaluate the fitted control.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            States.
+        t : float or array-like of shape (n,), default=0
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+            `u` in `dX = (b + sigma u) dt + sigma dW`; for a chain or an MDP, the probabilities
+            of moves or actions.
+        """
+        check_is_fitted(self)
+        return self.control_.predict(X, t)
+
+    def estimate(
+        self,
+        n_paths: int | None = None,
+        *,
+        rtol: float | None = None,
+        max_time: float | None = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        extrapolate: bool = False,
+    ) -> Estimate:
+        """Estimate Psi from fresh paths under the fitted control.
+
+        It stops at the first of the given limits; with none, after 10 000 paths. Memory does
+        not grow with the number of paths. A result that is not `reliable` also warns.
+
+        Parameters
+        ----------
+        n_paths : int, optional
+        rtol : float, optional
+            The relative standard error to reach.
+        max_time : float, optional
+            Seconds. Paths once started are finished, so it may be overrun a little.
+        random_state : int or numpy generator, optional
+            By default the estimator's own. The paths are never those used in training.
+        n_jobs : int, optional
+            By default the estimator's own. The result does not depend on it.
+        extrapolate : bool, default=False
+            Run at both `dt` and `dt / 2`, remove the leading time-step error and report it as
+            `bias`. The limits hold for both runs together. For diffusions only.
+
+        Returns
+        -------
+        Estimate
+        """
+        check_is_fitted(self)
+        budget = Budget.checked(n_paths, rtol, max_time)
+        seed = self._seed("estimate", self.problem_, self._stream_, random_state)
+        run = self._extrapolate if check_choice("extrapolate", extrapolate, (False, True)) else None
+        with autograd_on():
+            result = (run or self._estimate)(self.problem_, budget, seed, self._n_jobs(n_jobs))
+        return warn_if_unreliable(result)
+
+    def sample(self, n_paths: int, *, random_state: Any = None, n_jobs: int | None = None) -> Paths:
+        """Draw paths under the fitted control, and keep every step.
+
+        Parameters
+        ----------
+        n_paths : int
+        random_state, n_jobs : optional
+            As in `estimate`.
+
+        Returns
+        -------
+        Paths
+            `paths[i]` has shape (n_steps + 1, d), and `paths.log_weights` shape (n_paths,).
+        """
+        check_is_fitted(self)
+        n_paths = check_int("n_paths", n_paths)
+        advice = "Ask for fewer; estimate() stores none."
+        check_memory(f"Storing n_paths={n_paths} paths", 100.0 * n_paths, advice)
+        seed = self._seed("sample", self.problem_, self._stream_, random_state)
+        engine = self._engine(self.problem_, self._n_jobs(n_jobs))
+        if n_paths > 1000:
+            trial = engine.simulate(self.control_, 32, child(seed, "trial"), record=1)
+            size = sum(getattr(column, "nbytes", 0) for column in vars(trial.steps).values())
+            check_memory(f"Storing n_paths={n_paths} paths", 2 * size / 32 * n_paths, advice)
+        paths = engine.simulate(self.control_, n_paths, seed, record=1)
+        for note in engine.audit(paths):
+            warnings.warn(note, ReliabilityWarning, stacklevel=2)
+        return paths
+
+    def score(self, problem: Any = None, y: None = None) -> float:
+        """Rate the control on fresh paths; higher is better.
+
+        Parameters
+        ----------
+        problem : problem or list of its replicates, optional
+            By default the fitted one.
+        y : None
+            Ignored; scikit-learn passes it.
+
+        Returns
+        -------
+        float
+            `log(ess / n_paths)` over 4096 paths: 0 for a perfect control, and lowest, though
+            finite, when no path counts. For a long-time problem the mean return, and for an
+            MDP minus the average cost.
+        """
+        return self._score(*self._scoring_task(problem))
+
+    @abc.abstractmethod
+    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+        """Check the hyperparameters, and return the fitted attributes without setting them.
+
+        They include `control_`, `history_`, `n_iter_` and `engine_`, and all end in "_".
+        """
+
+    def _check_problem(self, problem: BaseProblem) -> None:
+        """Refuse a problem that this method cannot handle, and name one that can."""
+        name, kind = type(self).__name__, type(problem).__name__
+        if not isinstance(problem, self._problem_types):
+            raise TypeError(f"{name} cannot fit a {kind}; use {_SUITED.get(kind)}.")
+        if getattr(problem, "_is_long_time", False) and not self._handles_long_time:
+            raise ValueError(
+                f"{name} cannot fit a long-time problem (horizon=inf); use KLActorCritic."
+            )
+
+    def _commit(self, fitted: dict[str, Any]) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") and name not in fitted]:
+            delattr(self, name)
+        vars(self).update(fitted)
+
+    _stream_: tuple[int, ...]
+
+    def _seed(
+        self, purpose: str, problem: BaseProblem, stream: tuple[int, ...], random_state: Any = None
+    ) -> SeedSequence:
+        if random_state is None:
+            random_state = getattr(self, "random_state", None)
+        shared = problem._entropy if purpose in ("fit", "score") else None
+        return child(root_seed(random_state, shared), purpose, len(stream), *stream)
+
+    def _n_jobs(self, n_jobs: int | None) -> int | None:
+        return check_n_jobs(getattr(self, "n_jobs", None) if n_jobs is None else n_jobs)
+
+    def _engine(self, problem: Any, n_jobs: int | None) -> Engine:
+        settings = {k: getattr(self, k) for k in ("engine", "device", "dtype") if hasattr(self, k)}
+        return make_engine(problem, n_jobs, fitted=hasattr(self, "control_"), **settings)
+
+    def _estimate(
+        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> Estimate:
+        engine = self._engine(problem, n_jobs)
+        return draw_estimate(engine, self.control_, budget, seed, getattr(self, "verbose", 0))
+
+    def _extrapolate(
+        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> Estimate:
+        if not isinstance(problem, Problem) or problem._is_long_time:
+            raise ValueError(
+                "extrapolate=True removes the time-step error of a diffusion's Psi, which this "
+                "problem does not have. Leave it out."
+            )
+        stops = problem.avoid is not None or (problem.target is not None and problem.stop_at_target)
+        order = 0.5 if stops and problem.crossing == "discrete" else 1.0
+        gain = 1 / (2**order - 1)
+        halved = problem.replace(dt=problem._dt / 2, max_steps=2 * problem._max_steps)
+        runs = []
+        for index, (version, weight) in enumerate([(problem, gain), (halved, 1 + gain)]):
+            # Paths in proportion to a run's weight in the result give the least variance.
+            share = weight / (1 + 2 * gain)
+            part = dataclasses.replace(
+                budget,
+                n_paths=budget.n_paths and max(round(budget.n_paths * share), 2),
+                rtol=budget.rtol and budget.rtol * math.sqrt(share) / weight,
+                max_time=budget.max_time and budget.max_time * share,
+            )
+            runs.append(self._estimate(version, part, child(seed, "level", index), n_jobs))
+        return extrapolated(runs[0], runs[1], order)
+
+    def _scoring_task(self, problem: Any) -> tuple[Any, SeedSequence]:
+        """Return the problem to score on, and a stream that training never uses."""
+        check_is_fitted(self)
+        problem, stream = (self.problem_, self._stream_) if problem is None else unpack(problem)
+        self._check_problem(problem)
+        return problem, self._seed("score", problem, stream)
+
+    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
+        engine = self._engine(problem, self._n_jobs(None))
+        return draw_estimate(engine, self.control_, Budget(SCORE_PATHS), seed)
+
+    def _score(self, problem: Any, seed: SeedSequence) -> float:
+        result = self._scoring_estimate(problem, seed)
+        return math.log(result.ess / result.n_paths if result.ess else 0.5 / SCORE_PATHS)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "control_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        return tags
+
+
+def warn_if_unreliable(result: Estimate) -> Estimate:
+    """Warn, on behalf of the caller's caller, of each reason to distrust `result`."""
+    if not result.reliable:
+        warnings.warn(" ".join(result.warnings), ReliabilityWarning, stacklevel=3)
+    return result

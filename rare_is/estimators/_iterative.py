@@ -1,0 +1,180 @@
+"""The loop that drives every learner: limits, history, checkpoints and interruptions."""
+
+import abc
+import hashlib
+import math
+import os
+import pickle
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import SeedSequence
+from sklearn.exceptions import ConvergenceWarning
+
+from rare_is._storage import Stored, atomic_write
+from rare_is._validation import check_int, check_real, shown
+from rare_is.estimators._base import RareEventEstimator
+from rare_is.estimators._sampling import progress_bar
+from rare_is.exceptions import FormatError
+
+#: Seconds between checkpoints, unless writing one takes over a tenth of that.
+_CHECKPOINT_INTERVAL = 1.0
+_MAGIC = b"rare_is checkpoint\n"
+#: Hyperparameters that may change between a run and its resumption.
+_FREE = ("max_iter", "max_time", "checkpoint", "verbose", "n_jobs", "warm_start", "reference")
+
+
+class Diverged(Exception):
+    """Raised by `Training.step` when learning breaks down; says why, and what to change."""
+
+
+class Training(abc.ABC):
+    """One run of a learner. It pickles, and draws only from streams that it owns."""
+
+    #: Set by `step` when there is nothing left to gain.
+    converged = False
+    #: Whether reaching `max_iter` is a failure to converge, or just the end of the budget.
+    seeks_convergence = False
+
+    @abc.abstractmethod
+    def step(self, iteration: int) -> dict[str, Any]:
+        """Do one iteration, counted from 0, and return its row of `history_`."""
+
+    @abc.abstractmethod
+    def result(self) -> dict[str, Any]:
+        """Return `control_`, `engine_` and any other fitted attributes, as they stand.
+
+        It must give a usable control at any moment: before the first step, after `Diverged`,
+        and after Ctrl-C in the middle of a step.
+        """
+
+    def measure(self, reference: Any) -> dict[str, float]:
+        """Return the columns of `history_` that compare the control with `reference`."""
+        raise ValueError("reference is not supported for this kind of problem; leave it out.")
+
+
+class _Run(Stored):
+    """A training and its history: what a checkpoint holds."""
+
+    def __init__(self, training: Training, signature: str) -> None:
+        self.training, self.signature = training, signature
+        self.rows: list[dict[str, Any]] = []
+
+
+class IterativeEstimator(RareEventEstimator):
+    """Base of the learners. A subclass writes `_start`, and has these hyperparameters."""
+
+    max_iter: Any
+    max_time: float | None
+    checkpoint: str | os.PathLike[str] | None
+    warm_start: bool
+    verbose: Any
+
+    @abc.abstractmethod
+    def _start(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> Training:
+        """Check the hyperparameters and set up a run. Copy, never change, a warm start."""
+
+    def _max_iter(self, problem: Any) -> int:
+        return check_int("max_iter", self.max_iter)
+
+    @property
+    def _is_warm(self) -> bool:
+        return bool(self.warm_start) and hasattr(self, "control_")
+
+    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+        max_iter = self._max_iter(problem)
+        max_time = math.inf if self.max_time is None else check_real("max_time", self.max_time, 0)
+        deadline = time.perf_counter() + max_time
+        if self._is_warm:  # a continued fit must not replay the paths of the first
+            seed = SeedSequence([*seed.generate_state(4), self._n_updates_])
+        signature = self._signature(problem) if self.checkpoint is not None else ""
+        run = self._resume(signature) or _Run(self._start(problem, seed, n_jobs), signature)
+        if hasattr(run.training, "engine"):
+            run.training.engine.n_jobs = n_jobs
+        notice = self._iterate(run, max_iter, deadline)
+        fitted = run.training.result()
+        if notice:
+            warnings.warn(f"{type(self).__name__} {notice}", ConvergenceWarning, stacklevel=3)
+        n_updates = len(run.rows) + (self._n_updates_ if self._is_warm else 0)
+        history = pd.DataFrame(run.rows)
+        return {"history_": history, "n_iter_": len(run.rows), "_n_updates_": n_updates, **fitted}
+
+    _n_updates_: int
+
+    def _iterate(self, run: _Run, max_iter: int, deadline: float) -> str | None:
+        """Step until done, and return what the user must be told of how it ended."""
+        training, rows, reference = run.training, run.rows, getattr(self, "reference", None)
+        began = time.perf_counter() - (rows[-1]["time"] if rows else 0.0)
+        due, notice = 0.0, None
+        with progress_bar(self.verbose, "fit", max_iter, "it") as bar:
+            bar.update(len(rows))
+            try:
+                while len(rows) < max_iter and not training.converged and notice is None:
+                    row = {"iteration": len(rows) + 1, **training.step(len(rows))}
+                    if reference is not None:
+                        row |= training.measure(reference)
+                    rows.append(row | {"time": time.perf_counter() - began})
+                    if self.verbose:
+                        bar.set_postfix(dict(list(row.items())[1:4]), refresh=False)
+                    bar.update()
+                    if time.perf_counter() > due:
+                        due = self._save(run)
+                    if time.perf_counter() > deadline and not training.converged:
+                        notice = f"stopped at max_time={self.max_time}, before it was done."
+            except KeyboardInterrupt:
+                return f"was interrupted after {len(rows)} iterations, and keeps its last control."
+            except Diverged as error:
+                return f"diverged in iteration {len(rows) + 1}, and keeps its last good control: {error}"
+        self._save(run)
+        if notice is None and training.seeks_convergence and not training.converged:
+            return (
+                f"did not converge in max_iter={max_iter} iterations. Raise max_iter, or go on "
+                "with warm_start=True."
+            )
+        return notice
+
+    def _signature(self, problem: Any) -> str:
+        """Describe what a checkpoint must share with the fit that resumes it."""
+        settings = {k: v for k, v in self.get_params(deep=False).items() if k not in _FREE}
+        plain = (int, float, str, tuple, list, type(None), np.number)
+        listed = {k: v if isinstance(v, plain) else type(v).__name__ for k, v in settings.items()}
+        digest = hashlib.sha256(problem._fingerprint()).hexdigest()[:16]
+        return f"{type(self).__name__}({listed}) on problem {digest}"
+
+    def _save(self, run: _Run) -> float:
+        """Write the checkpoint, if there is one, and return when the next is due."""
+        if self.checkpoint is None:
+            return math.inf
+        began = time.perf_counter()
+        with atomic_write(self.checkpoint) as file:
+            file.write(_MAGIC)
+            pickle.dump(run, file)
+        now = time.perf_counter()
+        return now + max(_CHECKPOINT_INTERVAL, 10 * (now - began))
+
+    def _resume(self, signature: str) -> _Run | None:
+        if self.checkpoint is None:
+            return None
+        if not isinstance(self.checkpoint, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path; got {shown(self.checkpoint)}.")
+        path = Path(self.checkpoint).expanduser()
+        if not path.exists():
+            return None
+        advice = "Delete it, or give another path, to start afresh."
+        with open(path, "rb") as file:
+            if file.read(len(_MAGIC)) != _MAGIC:
+                raise FormatError(f"checkpoint={str(path)!r} is no rare_is checkpoint. {advice}")
+            try:
+                run = pickle.load(file)
+            except (pickle.UnpicklingError, EOFError) as error:
+                raise FormatError(f"checkpoint={str(path)!r} is damaged. {advice}") from error
+        if run.signature != signature:
+            raise ValueError(
+                f"checkpoint={str(path)!r} belongs to another fit, {run.signature}, and this one "
+                f"is {signature}. {advice}"
+            )
+        return run

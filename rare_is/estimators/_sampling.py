@@ -1,0 +1,171 @@
+"""Draws paths in waves until a count, a precision or a time is reached.
+
+Every wave is sized before it starts and runs to its end. Keeping only the paths that finish
+by a deadline would favour short paths and bias the result.
+"""
+
+import dataclasses
+import functools
+import math
+import operator
+import time
+from collections.abc import Callable
+from typing import Any
+
+from numpy.random import SeedSequence
+from tqdm.auto import tqdm
+
+from rare_is._validation import check_int, check_real
+from rare_is.engines._base import Engine
+from rare_is.engines._seeds import child, stream_name
+from rare_is.results._diagnostics import MIN_ESS
+from rare_is.results._estimate import Estimate
+from rare_is.results._paths import Paths
+from rare_is.results._tally import Tally
+
+DEFAULT_PATHS = 10_000
+_FIRST_WAVE = 512
+_LARGEST_WAVE = 2**21
+#: A variance from fewer paths is too rough to stop on.
+_FEWEST_FOR_RTOL = 4096
+#: In units of `Engine.patience`: the most work that `rtol` alone may ask for.
+_LONGEST_RUN = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """When to stop: at whichever of the given limits comes first."""
+
+    n_paths: int | None = None
+    rtol: float | None = None
+    max_time: float | None = None
+
+    @classmethod
+    def checked(cls, n_paths: Any, rtol: Any, max_time: Any) -> "Budget":
+        return cls(
+            None if n_paths is None else check_int("n_paths", n_paths, 2),
+            None if rtol is None else check_real("rtol", rtol, 0, 1),
+            None if max_time is None else check_real("max_time", max_time, 0),
+        )
+
+    @property
+    def is_empty(self) -> bool:
+        return self == Budget()
+
+
+def progress_bar(verbose: Any, description: str, total: int | None, unit: str) -> tqdm:
+    """Return the bar that all long work shows under `verbose`."""
+    return tqdm(
+        desc=description, total=total, unit=unit, unit_scale=unit == "path", disable=not verbose
+    )
+
+
+def draw_estimate(
+    engine: Engine,
+    control: Any,
+    budget: Budget,
+    seed: SeedSequence,
+    verbose: Any = False,
+    tally_of: Callable[[Paths], Tally] = Tally.of,
+    **options: Any,
+) -> Estimate:
+    """Estimate Psi from fresh paths. The keywords are the fields of the engine's `Options`."""
+    budget = Budget(DEFAULT_PATHS) if budget.is_empty else budget
+    began = time.time()
+    # Paths still running long after the time is up are cut, and flagged as truncated.
+    options["deadline"] = began + 2 * (budget.max_time or math.inf) + 2
+    with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
+        size = min(_FIRST_WAVE if engine.threaded else _FEWEST_FOR_RTOL, budget.n_paths or 2**62)
+        pilot = engine.simulate(control, size, child(seed, 0), **options)
+        tally, notes = tally_of(pilot), engine.audit(pilot)
+        del pilot
+        pace, wave = (time.time() - began) / size, 0
+        while True:
+            bar.update(size)
+            if verbose:
+                bar.set_postfix_str(
+                    f"{math.exp(min(tally.log_value, 709)):.5g} +- {tally.relative_error:.2%}"
+                )
+            affordable = (began + (budget.max_time or math.inf) - time.time()) / pace
+            size = _next_wave(tally, budget, affordable, engine.patience)
+            if size == 0:
+                break
+            wave, wave_began = wave + 1, time.time()
+            parts = engine.map(tally_of, control, size, child(seed, wave), **options)
+            tally = functools.reduce(operator.add, parts, tally)
+            pace = (time.time() - wave_began) / size
+    if _is_out_of_reach(tally, budget, engine.patience) and tally.n_counted:
+        notes.append(
+            f"rtol={budget.rtol:g} would take about {_paths_for_rtol(tally, budget):.1g} paths, so "
+            "the run stopped early. Fit a better control, raise rtol, or insist with n_paths or "
+            "max_time."
+        )
+    return Estimate._from_tally(tally, notes, _streams=frozenset([stream_name(seed)]))
+
+
+def _paths_for_rtol(tally: Tally, budget: Budget) -> float:
+    if budget.rtol is None or not tally.n_counted:
+        return math.inf
+    for_precision = (tally.path_relative_error / budget.rtol) ** 2
+    for_trust = 2 * MIN_ESS * tally.n_paths / tally.ess
+    for_equal_weights = 1 / budget.rtol if tally.relative_error <= 1e-12 else 0
+    return max(for_precision, for_trust, for_equal_weights, _FEWEST_FOR_RTOL)
+
+
+def _is_out_of_reach(tally: Tally, budget: Budget, patience: float) -> bool:
+    """Tell whether an open-ended run has had a fair try and would still take hours."""
+    if budget.n_paths is not None or budget.max_time is not None or tally.n_steps < patience:
+        return False
+    steps_needed = _paths_for_rtol(tally, budget) * tally.n_steps / tally.n_paths
+    return steps_needed > _LONGEST_RUN * patience
+
+
+def _next_wave(tally: Tally, budget: Budget, affordable: float, patience: float) -> int:
+    """Return the size of the next wave, or 0 to stop."""
+    n = tally.n_paths
+    needed = _paths_for_rtol(tally, budget)
+    never_ending = (
+        not tally.n_counted and tally.n_truncated > n / 2 and tally.n_steps > patience / 10
+    )
+    if n >= needed or never_ending or _is_out_of_reach(tally, budget, patience):
+        return 0
+    if affordable < max(n / 100, 16):
+        return 0
+    # Aim a little past the goal, lest noise in the variance call for many small waves.
+    wanted = max(1.02 * needed - n, _FIRST_WAVE)
+    by_work = max(patience / 2 * n / max(tally.n_steps, 1), _FIRST_WAVE)
+    # A rough variance or pace may be far off, so such runs grow by steps.
+    by_growth = math.inf if budget == Budget(budget.n_paths) else 7 * n
+    left = (budget.n_paths or math.inf) - n
+    return int(min(wanted, by_work, by_growth, left, affordable, _LARGEST_WAVE))
+
+
+def extrapolated(coarse: Estimate, fine: Estimate, order: float) -> Estimate:
+    """Combine estimates at dt and dt / 2 whose error goes as `dt ** order` (Richardson).
+
+    The logarithms are combined, since the error of a rare event sits in its exponent.
+    """
+    gain = 1 / (2**order - 1)
+    pooled = coarse.merge(fine)
+    warnings = tuple(dict.fromkeys(coarse.warnings + fine.warnings))
+    if math.inf in (coarse.relative_error, fine.relative_error):
+        return dataclasses.replace(pooled, warnings=warnings, _tally=None)
+    gap = fine.log_value - coarse.log_value
+    if abs(gap) * (1 + gain) > 0.3:
+        warnings += (
+            f"Halving dt changed the log of the value by {gap:.2g}, too much to extrapolate from. "
+            "Lower dt, or draw more paths.",
+        )
+    error = math.hypot((1 + gain) * fine.relative_error, gain * coarse.relative_error)
+    result = dataclasses.replace(
+        pooled,
+        log_value=fine.log_value + gain * gap,
+        relative_error=error,
+        path_relative_error=error * math.sqrt(pooled.n_paths),
+        warnings=warnings,
+        _tally=None,
+    )
+    gap_error = math.hypot(fine.relative_error, coarse.relative_error)
+    return dataclasses.replace(
+        result, bias=coarse.value - result.value, bias_stderr=(1 + gain) * gap_error * result.value
+    )

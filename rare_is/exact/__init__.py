@@ -1,0 +1,1 @@
+"""Solutions that draw no random numbers. Internal."""

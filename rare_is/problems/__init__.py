@@ -1,0 +1,1 @@
+"""What is asked. Internal: import the public names from `rare_is`."""

@@ -1,0 +1,72 @@
+"""What every kind of problem shares: it is frozen, stored, and has replicates."""
+
+import copy
+import dataclasses
+import secrets
+from typing import Any, Self
+
+from rare_is._storage import Stored
+from rare_is._validation import check_int, shown
+
+
+class BaseProblem(Stored):
+    """A question, with nothing simulated."""
+
+    #: Tells a replicate's random streams from those of its siblings.
+    _stream: tuple[int, ...] = ()
+    #: Seeds estimators that have no `random_state`, so that candidates still share streams.
+    _entropy: int | None = None
+
+    def replicates(self, n: int) -> list[Self]:
+        """Return copies with independent random streams: the "samples" of scikit-learn.
+
+        Parameters
+        ----------
+        n : int
+            How many; at least the number of folds.
+
+        Returns
+        -------
+        list of length n
+        """
+        entropy = self._entropy or secrets.randbits(64)
+        copies = [copy.copy(self) for _ in range(check_int("n", n))]
+        family = self.__dict__.get("_family") or secrets.randbits(64)
+        for index, replicate in enumerate(copies):
+            replicate._set(_stream=(*self._stream, index), _entropy=entropy, _family=family)
+        return copies
+
+    def _fingerprint(self) -> bytes:
+        """Return bytes that are the same in every process, and differ between problems."""
+        raise NotImplementedError
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise dataclasses.FrozenInstanceError(
+            f"A {type(self).__name__} cannot be changed; build a new one to set {name}."
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+def unpack(problem: Any) -> tuple[BaseProblem, tuple[int, ...]]:
+    """Return the problem behind a problem or a list of its replicates, and a stream key."""
+    if isinstance(problem, BaseProblem):
+        members = [problem]
+    else:
+        members = list(problem) if hasattr(problem, "__len__") else []
+    if not members or not all(isinstance(member, BaseProblem) for member in members):
+        raise TypeError(
+            "problem must be a Problem, ChainProblem or MDP, or the list from "
+            f"problem.replicates(n); got {shown(problem)}."
+        )
+    if len({member.__dict__.get("_family", id(member)) for member in members}) > 1:
+        raise ValueError(
+            "problem is a list of different problems. Pass one problem, or the list from one "
+            "call of problem.replicates(n)."
+        )
+    key = tuple(part for member in members for part in (len(member._stream), *member._stream))
+    return members[0], key

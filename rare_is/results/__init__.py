@@ -1,0 +1,1 @@
+"""Paths, estimates and their diagnostics. Internal: import from `rare_is`."""
