@@ -92,8 +92,9 @@ class Engine(abc.ABC):
     def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
         """Run paths on the calling thread."""
 
-    def prepare(self, control: Any, options: Options) -> None:  # noqa: B027
-        """Do, once and before the workers start, whatever all chunks need."""
+    def prepare(self, control: Any, options: Options) -> Any:
+        """Do once what all chunks need. `run_chunk` gets the result, if any, as its control."""
+        return control
 
     def audit(self, paths: Paths) -> list[str]:
         """Return reasons for distrust that lie in the dynamics, not the weights; or raise."""
@@ -113,7 +114,8 @@ class Engine(abc.ABC):
     ) -> list[T]:
         """Return `reduce(paths)` for each chunk, computed where the chunk ran."""
         settings = Options(**options)
-        self.prepare(control, settings)
+        prepared = self.prepare(control, settings)
+        control = control if prepared is None else prepared
         fewest, most = self.chunk_limits
         # Chunks grow with the batch, to keep overheads low and still feed many workers.
         size = min(max(fewest, int(8 * math.sqrt(n_paths)), n_paths // 32), most)

@@ -68,6 +68,7 @@ class Steps(_Table):
     controls: np.ndarray | None = None
     increments: np.ndarray | None = None
     costs: np.ndarray | None = None
+    _log_ratios: np.ndarray | None = None
     _scores: np.ndarray | None = None
 
     @property

@@ -1,0 +1,240 @@
+"""Compiles a trace into a loop over lanes, one state in each.
+
+Arrays are laid out as (blocks, rows, BLOCK): sixteen lanes of one row are contiguous, and so
+is a whole block, which keeps the working set in cache however many rows there are.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rare_is._jit._elementary import OPERATIONS
+from rare_is._jit._trace import Trace
+from rare_is._jit._vectors import BITS, KINDS, N_POINTERS, Builder, Vector, compile_module
+
+BLOCK = 16
+_DATA = f"%a{N_POINTERS - 1}"
+#: Outputs of a matrix product that are summed side by side.
+_PANEL = 4
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * N_POINTERS, ctypes.c_int64)
+
+
+class Place(NamedTuple):
+    """Where an input or an output lies: in which array, from which row on."""
+
+    array: int
+    row: int
+
+
+class Program:
+    """Machine code for `f(array0, ..., array3, data, n_lanes)`.
+
+    Parameters
+    ----------
+    trace : Trace
+    arrays : sequence of ndarray
+        Examples of the arrays, for their dtypes and numbers of rows.
+    inputs, outputs : sequence of Place
+        For the trace's inputs and outputs. An output may overwrite an input.
+    dtype : numpy dtype
+        The precision of the arithmetic.
+    flag : int, optional
+        An output; the function returns whether it is nonzero in any lane.
+    """
+
+    def __init__(
+        self,
+        trace: Trace,
+        arrays: Sequence[np.ndarray],
+        inputs: Sequence[Place],
+        outputs: Sequence[Place],
+        dtype: np.dtype,
+        flag: int | None = None,
+    ) -> None:
+        writer = _Writer(trace, arrays, inputs, KINDS[dtype])
+        for nodes, place in zip(trace.outputs, outputs, strict=True):
+            for offset, node in enumerate(nodes):
+                writer.store(node, Place(place.array, place.row + offset))
+        raised = None if flag is None else writer.value(trace.outputs[flag][0]).to("i1")
+        self._code = compile_module(writer.builder.finish(raised))
+        self.address = self._code.address
+        entries = [trace.graph.nodes[number] for number in writer.data]
+        self._is_parameter = np.array([node.op == "parameter" for node in entries], dtype=bool)
+        literals = np.array([node.literal for node in entries], dtype=np.float64)
+        self._positions = literals[self._is_parameter].astype(np.int64)
+        with np.errstate(over="ignore"):
+            self._template = literals.astype(dtype)
+
+    def data(self, parameters: Sequence[Tensor]) -> np.ndarray:
+        """Pack the present values of the trace's parameters, and the constant tables."""
+        data = self._template.copy()
+        if len(self._positions):
+            flat = torch.cat([tensor.detach().reshape(-1).double().cpu() for tensor in parameters])
+            data[self._is_parameter] = flat.numpy()[self._positions]
+        return data
+
+    def __call__(self, arrays: Sequence[np.ndarray], data: np.ndarray, n_lanes: int) -> None:
+        _SIGNATURE(self.address)(*(array.ctypes.data for array in (*arrays, data)), n_lanes)
+
+
+class _Writer:
+    def __init__(
+        self, trace: Trace, arrays: Sequence[np.ndarray], inputs: Sequence[Place], kind: str
+    ) -> None:
+        self.graph, self.kind = trace.graph, kind
+        self.needed = list(self.graph.needed(n for nodes in trace.outputs for n in nodes))
+        # Two registers a value hide latency. A long function hides it anyway, and one compiles
+        # faster; but matrix products need the two.
+        has_dense = any(self.graph.nodes[number].op == "dense" for number in self.needed)
+        registers = 2 if len(self.needed) < 400 or has_dense else 1
+        self.builder = builder = Builder(256 * registers // BITS[kind])
+        #: The constant and parameter nodes that the data array holds, in order.
+        self.data: list[int] = []
+        self._starts: dict[tuple[str, int], int] = {}
+        self._values: dict[int, Vector] = {}
+        self._products: dict[int, str] = {}
+        self._places = {
+            node: Place(place.array, place.row + offset)
+            for nodes, place in zip(trace.inputs, inputs, strict=True)
+            for offset, node in enumerate(nodes)
+        }
+        live = set(self.needed)
+        self._readers = {place: node for node, place in self._places.items() if node in live}
+        for number in self.needed:
+            if not self.graph.varying[number] and self.graph.nodes[number].args:
+                self.value(number)
+        builder.start_loop()
+        self._kinds, self._bases = [KINDS[array.dtype] for array in arrays], []
+        block = builder.emit(f"and i64 %i, {-BLOCK}")
+        within = builder.emit(f"and i64 %i, {BLOCK - 1}")
+        for index, array in enumerate(arrays):
+            start = builder.emit(f"mul i64 {block}, {array.shape[1]}")
+            offset = builder.emit(f"add i64 {start}, {within}")
+            self._bases.append(builder.pointer(f"%a{index}", self._kinds[index], offset))
+
+    def store(self, number: int, place: Place) -> None:
+        if place in self._readers:
+            self.value(self._readers[place])  # read it before it is overwritten
+            if self._readers[place] == number:
+                return
+        value = self.value(number).to(self._kinds[place.array])
+        self.builder.store(value, self._bases[place.array], place.row * BLOCK)
+
+    def value(self, number: int) -> Vector:
+        for missing in self.graph.needed([number], self._values):
+            self._values[missing] = self._compute(missing)
+        return self._values[number]
+
+    def _compute(self, number: int) -> Vector:
+        op, arguments, literal = self.graph.nodes[number]
+        builder, kind = self.builder, self.kind
+        args = [self._values[argument] for argument in arguments]
+        if op == "constant":
+            return builder.constant(kind, literal)
+        if op == "parameter":
+            self.data.append(number)
+            return builder.broadcast(_DATA, kind, len(self.data) - 1)
+        if op == "input":
+            array, row = self._places[number]
+            return builder.load(self._bases[array], self._kinds[array], row * BLOCK).to(kind)
+        if op == "where":
+            same = args[1].kind == args[2].kind
+            return args[0].to("i1").where(*(arg if same else arg.to(kind) for arg in args[1:]))
+        if op.startswith("logical"):
+            a, b = args[0].to("i1"), args[-1].to("i1")
+            return ~a if op == "logical_not" else a & b if op == "logical_and" else a | b
+        if op == "gather":
+            return self._gather(arguments[0], *literal)
+        if op == "dense":
+            self._products[number] = self._multiply([arg.to(kind) for arg in args], literal)
+            return args[0]
+        if op == "item":
+            return builder.load(self._products[arguments[0]], kind, literal * builder.width)
+        return OPERATIONS[op](*(arg.to(kind) for arg in args))
+
+    def _table_start(self, use: str, table: int, entries: np.ndarray) -> int:
+        if (use, table) not in self._starts:
+            self._starts[use, table] = len(self.data)
+            self.data += entries.ravel().tolist()
+        return self._starts[use, table]
+
+    def _gather(self, index: int, table: int, offset: int) -> Vector:
+        builder, kind, entries = self.builder, self.kind, self.graph.tables[table]
+        # With the index clamped and the table doubled, not even a NaN can read outside it.
+        start = self._table_start("gather", table, np.pad(entries, (0, len(entries))))
+        position = self._values[index].to(kind)
+        position = (position > 0).where(position, 0).at_most(len(entries) - 1).to("i32")
+        base = builder.pointer(_DATA, kind, start + min(offset, len(entries)))
+        result = builder.constant(kind, 0)
+        for lane in range(builder.width):
+            at = builder.emit(f"extractelement {position}, i32 {lane}")
+            pointer = builder.pointer(base, kind, builder.emit(f"zext i32 {at} to i64"))
+            entry = builder.emit(f"load {kind}, ptr {pointer}")
+            result = builder.vector(kind, f"insertelement {result}, {kind} {entry}, i32 {lane}")
+        return result
+
+    def _multiply(self, inputs: list[Vector], table: int) -> str:
+        """Multiply the inputs by a matrix, and return where the outputs lie."""
+        builder, kind, matrix = self.builder, self.kind, self.graph.tables[table]
+        padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % _PANEL)])
+        panels = padded.reshape(len(matrix), -1, _PANEL).transpose(1, 0, 2)
+        weights = builder.pointer(_DATA, kind, self._table_start("dense", table, panels))
+        source, target = builder.scratch(kind, len(inputs)), builder.scratch(kind, padded.shape[1])
+        for row, value in enumerate(inputs):
+            builder.store(value, source, row * builder.width)
+        builder.definitions[_dense_source(builder.width, kind)] = None
+        builder.lines.append(
+            f"call void @dense(ptr {source}, ptr {target}, ptr {weights}, "
+            f"i64 {len(inputs)}, i64 {len(panels)})"
+        )
+        return target
+
+
+def _dense_source(width: int, kind: str) -> str:
+    """Return IR that multiplies `n_in` vectors by weights of shape (panels, n_in, _PANEL)."""
+    body = Builder(width)
+    vector = body.type(kind)
+    x = body.load(body.emit(f"getelementptr {vector}, ptr %in, i64 %k"), kind, 0)
+    sums = [
+        Vector(body, kind, f"%sum{j}") + body.broadcast("%w", kind, j) * x for j in range(_PANEL)
+    ]
+    inner, body.lines = body.lines, []
+    out = body.emit(f"getelementptr [{_PANEL} x {vector}], ptr %out, i64 %panel")
+    for j, total in enumerate(sums):
+        body.store(total, out, j * width)
+    return "\n".join(
+        [
+            "define internal void @dense(ptr %in, ptr %out, ptr %weights, i64 %n_in, i64 %panels)"
+            ' nounwind "min-legal-vector-width"="512" {',
+            "entry:",
+            "br label %outer",
+            "outer:",
+            "%panel = phi i64 [0, %entry], [%next_panel, %write]",
+            "%first = phi ptr [%weights, %entry], [%next_w, %write]",
+            "br label %inner",
+            "inner:",
+            "%k = phi i64 [0, %outer], [%next_k, %inner]",
+            "%w = phi ptr [%first, %outer], [%next_w, %inner]",
+            *(
+                f"%sum{j} = phi {vector} [zeroinitializer, %outer], [{total.name}, %inner]"
+                for j, total in enumerate(sums)
+            ),
+            *inner,
+            f"%next_w = getelementptr {kind}, ptr %w, i64 {_PANEL}",
+            "%next_k = add i64 %k, 1",
+            "%more_k = icmp slt i64 %next_k, %n_in",
+            "br i1 %more_k, label %inner, label %write",
+            "write:",
+            *body.lines,
+            "%next_panel = add i64 %panel, 1",
+            "%more_panels = icmp slt i64 %next_panel, %panels",
+            "br i1 %more_panels, label %outer, label %done",
+            "done:",
+            "ret void",
+            "}",
+        ]
+    )

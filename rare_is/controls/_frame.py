@@ -1,0 +1,87 @@
+"""The coordinates z(x) in which a control is learned."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rare_is._storage import Stored
+from rare_is.problems._noise import Noise
+from rare_is.sets import Set
+
+
+class Frame(Stored, torch.nn.Module):
+    """Linear coordinates followed by nonlinear ones.
+
+    An optimal control is `-sigma' grad V`. If V depends on x through z alone, that is
+    `sigma' J' F` with `J = dz/dx` and a force `F = -dV/dz`, and only F has to be learned.
+
+    Parameters
+    ----------
+    noise : Noise
+    axes : Tensor of shape (k, d), or None
+        Rows are the linear coordinates; None stands for x itself.
+    functions : sequence of UserFunction or LevelFeature
+    """
+
+    axes: Tensor | None
+
+    def __init__(self, noise: Noise, axes: Tensor | None = None, functions: Sequence[Any] = ()):
+        super().__init__()
+        self.noise = Noise(**noise._arguments())  # its own, so that `.to` leaves the problem's
+        self.register_buffer("axes", axes)
+        self.functions = list(functions)
+        self.n_linear = noise.dim if axes is None else len(axes)
+        self.size = self.n_linear + sum((function.shape or (1,))[0] for function in functions)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return z, of shape (n, k)."""
+        values = [function(x).reshape(len(x), -1) for function in self.functions]
+        return torch.cat([self._linear(x), *values], 1)
+
+    def linearise(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return z, and the rows of J that belong to the functions."""
+        values, rows = [self._linear(x)], [x.new_zeros((len(x), 0, x.shape[1]))]
+        for function in self.functions:
+            value, jacobian = function.value_and_jacobian(x)
+            width = (function.shape or (1,))[0]
+            values.append(value.reshape(len(x), width))
+            # A norm has no gradient at 0, and any finite control keeps the weights exact.
+            rows.append(jacobian.reshape(len(x), width, x.shape[1]).nan_to_num(0, 0, 0))
+        return torch.cat(values, 1), torch.cat(rows, 1)
+
+    def push(self, x: Tensor, jacobian: Tensor, v: Tensor) -> Tensor:
+        """Return `J sigma v`: (n, m) to (n, k)."""
+        moved = self.noise.times(x, v)
+        return torch.cat([self._linear(moved), (jacobian * moved[:, None]).sum(2)], 1)
+
+    def pull(self, x: Tensor, jacobian: Tensor, force: Tensor) -> Tensor:
+        """Return `sigma' J' force`: (n, k) to (n, m)."""
+        linear, rest = force[:, : self.n_linear], force[:, self.n_linear :]
+        total = linear if self.axes is None else linear @ self.axes
+        if self.functions:
+            total = total + (jacobian * rest[:, :, None]).sum(1)
+        return self.noise.transposed_times(x, total)
+
+    def _linear(self, x: Tensor) -> Tensor:
+        return x if self.axes is None else x @ self.axes.T
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"noise": self.noise, "axes": self.axes, "functions": self.functions}
+
+
+class LevelFeature:
+    """A set's level function, as a coordinate."""
+
+    shape = ()
+    takes_time = False
+
+    def __init__(self, region: Set) -> None:
+        self.region = region
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.region._level(x)
+
+    def value_and_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.region._level_and_normal(x)

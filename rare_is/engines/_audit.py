@@ -1,0 +1,79 @@
+"""Finds faults of the dynamics that the weights cannot show: NaNs and an unstable step."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rare_is._validation import shown
+from rare_is.exceptions import SimulationError
+from rare_is.problems._diffusion import Problem
+from rare_is.results._paths import Outcome, Paths
+
+
+def audit(problem: Problem, paths: Paths) -> list[str]:
+    """Return warnings about a batch of paths, or raise if most of them diverged."""
+    found = []
+    diverged = paths.outcomes == Outcome.DIVERGED
+    if diverged.any():
+        cause = divergence_cause(problem, paths)
+        if diverged.mean() > 0.5:
+            raise SimulationError(f"{diverged.sum()} of {len(paths)} paths diverged. {cause}")
+        found.append(cause)
+    # An unstable step can also throw a path into the target, which looks like an honest hit.
+    x = torch.from_numpy(np.concatenate([paths.final_states[~diverged][:64], problem._starts[:8]]))
+    t = torch.from_numpy(np.append(paths.final_times[~diverged][:64], [0.0] * 8)[: len(x)])
+    rates = _relaxation_rates(problem, x, t) * problem._dt
+    if (rates > 2).double().mean() > 0.1:
+        safe = 0.2 * problem._dt / float(rates[rates > 2].median())
+        found.append(
+            f"dt={problem.dt:g} is too large: the Euler step is unstable where paths go, so they "
+            f"overshoot or blow up. Lower dt to about {safe:.1g}."
+        )
+    blind = [s for s in (problem._target, problem._avoid) if s is not None and s._is_flat]
+    stops = problem.stop_at_target or (problem._avoid is not None and problem._avoid._is_flat)
+    if blind and stops and problem.crossing == "continuous" and problem.noise_dim > 1:
+        found.append(
+            f"{blind[0]!r} gives booleans with no boundary normal, so crossings between grid times "
+            "are corrected only in part. Return a number that is <= 0 inside, or set "
+            'crossing="discrete".'
+        )
+    return found
+
+
+def divergence_cause(problem: Problem, paths: Paths) -> str:
+    """Say why the first diverged path did so."""
+    first = int(np.argmax(paths.outcomes == Outcome.DIVERGED))
+    x = torch.from_numpy(paths.final_states[first : first + 1])
+    t = x.new_tensor([paths.final_times[first] - problem._dt])
+    where = f"x={shown([float(f'{value:.4g}') for value in x[0].tolist()])}"
+    blow_up = f"Paths blow up (one reached {where}): dt={problem.dt:g} is too large. Lower dt."
+    if x.abs().max() > 1e6 * (1 + np.abs(problem._starts).max()):
+        return blow_up
+    with torch.no_grad():
+        values = {name: function(x, t) for name, function in problem._functions.items()}
+        values["The gradient of potential"] = problem._velocity(x, t)
+    for name, value in values.items():
+        if value.isnan().any():
+            return f"{name} returns NaN at {where}. Make it finite wherever paths can go."
+    if all(value.isfinite().all() for value in values.values()):
+        for name, region in (("target", problem._target), ("avoid", problem._avoid)):
+            if region is not None and not region._is_distance:
+                return f"{name} returns NaN near {where}. Make it return numbers everywhere."
+        return f"The control is not finite at {where}. Fit it again."
+    name = next(name for name, value in values.items() if not value.isfinite().all())
+    return f"{name} is infinite at {where}. Make it finite, or lower dt if paths blow up."
+
+
+def _relaxation_rates(problem: Problem, x: Tensor, t: Tensor) -> Tensor:
+    """Estimate the spectral radius of the drift's Jacobian at each state, by power iteration."""
+    with torch.no_grad():
+        base = problem._velocity(x, t)
+        size = 1e-4 * (x.norm(dim=1, keepdim=True) + 1e-3)
+        direction = torch.from_numpy(np.random.default_rng(0).standard_normal(tuple(x.shape)))
+        growth = []
+        for _ in range(6):
+            direction = direction / direction.norm(dim=1, keepdim=True)
+            direction = (problem._velocity(x + size * direction, t) - base) / size
+            growth.append(direction.norm(dim=1))
+    # Two steps, since position and velocity trade places in second-order dynamics.
+    return (growth[-1] * growth[-2]).sqrt().nan_to_num(0.0)

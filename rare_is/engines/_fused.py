@@ -1,0 +1,260 @@
+"""Runs paths through machine code compiled from the user's own functions."""
+
+import dataclasses
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import SeedSequence
+from torch import Tensor
+
+from rare_is._functions import probe_states
+from rare_is._jit._graph import TraceError
+from rare_is._jit._noise import STREAMS, noise_code, noise_state
+from rare_is._jit._program import BLOCK, Place, Program
+from rare_is._jit._trace import trace
+from rare_is.controls._base import DiffusionControl
+from rare_is.controls._simple import ZeroControl
+from rare_is.engines import _dynamics
+from rare_is.engines._base import Options
+from rare_is.engines._kernel import run_lanes
+from rare_is.engines._seeds import child
+from rare_is.problems._diffusion import Problem
+from rare_is.results._paths import Paths
+
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+#: Rounds over the lanes between looks at the clock and at Ctrl-C.
+_ROUNDS = 8192
+
+
+@dataclasses.dataclass
+class Plan:
+    """Programs for the control, the score and the step, with their data for one batch."""
+
+    programs: list[Program | None]
+    data: list[np.ndarray]
+    n_terms: int = 0
+    n_coefficients: int = 0
+
+
+class FusedBackend:
+    """Compiles a problem and its controls, and runs chunks of paths. Raises `TraceError`."""
+
+    def __init__(self, problem: Problem, dtype: np.dtype) -> None:
+        opaque = [name for name, function in problem._functions.items() if function.opaque]
+        if set(opaque) - {"terminal_cost"}:
+            raise TraceError(f"{opaque[0]} goes through numpy, or hides its gradient from torch")
+        self.problem, self.dtype = problem, dtype
+        self._steps: dict[int | None, Program] = {}
+        self._modules: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+        # Compiled code is checked near the starts, and further out to meet other branches.
+        rng = np.random.default_rng(0)
+        near = probe_states(problem._starts)
+        x = near[rng.integers(len(near), size=2 * BLOCK)]
+        kicks = torch.from_numpy(rng.standard_normal((len(x), problem.noise_dim)))
+        distances = torch.logspace(-2, 0.3, len(x), dtype=x.dtype)[:, None]
+        self._x = _rounded(x + problem._noise.times(x, kicks * distances).detach())
+        self._normal = _rounded(torch.from_numpy(rng.standard_normal(kicks.shape)))
+        self._step = torch.from_numpy(
+            rng.integers(min(problem._max_steps, 1000), size=len(x))
+        ).double()
+
+    def plan(self, control: DiffusionControl, options: Options) -> Plan:
+        """Compile what is new, and read the present parameters."""
+        controlled = not isinstance(control, ZeroControl)
+        plan = Plan([None] * 3, [np.zeros(0, np.uint8)] * 3)
+        if controlled:
+            plan.programs[0], plan.n_terms = self._cached(control, options.gradients, self._control)
+            plan.data[0] = plan.programs[0].data(_tensors(control))
+            plan.n_coefficients = control.coefficients.numel() if options.gradients else 0
+        if options.score is not None:
+            plan.programs[1] = self._cached(options.score, False, self._score)
+            plan.data[1] = plan.programs[1].data(_tensors(options.score))
+        key = plan.n_terms if controlled else None
+        if key not in self._steps:
+            self._steps[key] = self._advance(controlled, plan.n_terms)
+        plan.programs[2] = self._steps[key]
+        plan.data[2] = self._steps[key].data([_dynamics.settings_of(self.problem, options)])
+        return plan
+
+    def run(self, plan: Plan, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+        """Run one chunk. The GIL is released while it steps."""
+        problem, d, m = self.problem, self.problem.dim, self.problem.noise_dim
+        starts = _dynamics.draw_starts(problem, n_paths, np.random.default_rng(seed), options)
+        # As many lanes as stay in the first-level cache.
+        n_blocks = min(max(200 // (d + m + plan.n_terms + 2), 2), 8)
+        state, normal, control, index = self._arrays(n_blocks, plan.n_terms)
+        score = np.zeros((n_blocks, 1, BLOCK))
+        owners, best = np.zeros(n_blocks * BLOCK, np.int64), np.zeros(n_blocks * BLOCK)
+        counters, generator = np.zeros(3, np.int64), noise_state(child(seed, "noise"))
+        ends = np.zeros((n_paths, d + 4))
+        gradients = np.zeros((n_paths, plan.n_coefficients), np.float32)
+        every = max(options.record, options.score is not None)
+        capacity = max(64 * n_paths, 2**14) if every else 0
+        records = np.empty((capacity, d + 4 + 2 * m), self.dtype)
+        record_owners = np.empty(capacity, np.int32)
+        control_code, score_code, step_code = (p.address if p else 0 for p in plan.programs)
+        programs = np.array([noise_code().address, control_code, score_code, step_code])
+        control_data, score_data, step_data = (data.view(np.uint8) for data in plan.data)
+        while True:
+            run_lanes(
+                *(programs, step_data, control_data, score_data, generator),
+                *(state, normal, control, index, score, owners, best, counters),
+                *(starts, ends, gradients, every, records, record_owners, _ROUNDS),
+            )
+            n_lanes, started, n_records = counters
+            if n_lanes == 0:
+                break
+            if options.expired():
+                ends[owners[:n_lanes]] = state.transpose(0, 2, 1).reshape(-1, d + 4)[:n_lanes]
+                ends[started:, : d + 1] = starts[started:]
+                break
+            if every and n_records + n_lanes > len(records):
+                options.check_recorded(2.0 * n_records * records.shape[1] * 8)
+                records, record_owners = _doubled(records), _doubled(record_owners)
+        paths = _dynamics.finish(problem, options, starts, ends)
+        if every:
+            rows = slice(n_records)
+            paths.steps = _dynamics.recorded_steps(
+                problem, n_paths, record_owners[rows], records[rows]
+            )
+        if options.gradients:
+            paths._gradients = gradients
+        return paths
+
+    def _arrays(self, n_blocks: int, n_terms: int) -> list[np.ndarray]:
+        """Return lanes for the state, the noise, the control with its terms, and their indices."""
+        d, m = self.problem.dim, self.problem.noise_dim
+        shapes = [(d + 4, self.dtype), (m, _SINGLE), (m + n_terms, _SINGLE), (n_terms, np.int32)]
+        return [_aligned((n_blocks, rows, BLOCK), dtype) for rows, dtype in shapes]
+
+    def _cached(self, owner: Any, gradients: bool, build: Callable[[Any, bool], Any]) -> Any:
+        programs = self._modules.setdefault(owner, {})
+        key = (gradients, *(tensor.shape for tensor in _tensors(owner)))
+        if key not in programs:
+            programs[key] = build(owner, gradients)
+        return programs[key]
+
+    def _advance(self, controlled: bool, n_terms: int) -> Program:
+        problem, d = self.problem, self.problem.dim
+        settings = _dynamics.settings_of(problem, Options())
+
+        def step(*columns: Tensor) -> Sequence[Tensor]:
+            *state, normal, u = columns
+            lanes = _dynamics.Lanes(*state, state[-1])
+            return _dynamics.advance(problem, settings, lanes, normal, u if controlled else None)
+
+        zeros = torch.zeros_like(self._step)
+        rows = [Place(0, row) for row in (0, d, d + 1, d + 2, d + 3)]
+        return _compile(
+            step,
+            [self._x, self._step, zeros, zeros, self._normal, self._normal.flip(0)],
+            [settings],
+            self._arrays(2, n_terms),
+            [*rows[:4], Place(1, 0), Place(2, 0)],
+            rows,
+            [self.dtype],
+            flag=4,
+        )
+
+    def _control(self, control: Any, gradients: bool) -> tuple[Program, int]:
+        dt, d, m = self.problem._dt, self.problem.dim, self.problem.noise_dim
+
+        def evaluate(x: Tensor, step: Tensor, normal: Tensor) -> Sequence[Tensor]:
+            if not gradients:
+                return [control(x, step * dt)]
+            x, t = control._cast(x, step * dt)
+            return control._sensitivity(x, t, normal.to(x) * math.sqrt(dt))
+
+        inputs = [self._x, self._step, self._normal]
+        n_terms = evaluate(*inputs)[1].shape[1] if gradients else 0
+        outputs = [Place(2, 0), Place(2, m), Place(3, 0)][: 3 if gradients else 1]
+        places = [Place(0, 0), Place(0, d), Place(1, 0)]
+        # The weights are exact for whichever u is applied, so single precision costs nothing.
+        arrays, precisions = self._arrays(2, n_terms), [_SINGLE, _DOUBLE]
+        return _compile(
+            evaluate, inputs, _tensors(control), arrays, places, outputs, precisions
+        ), n_terms
+
+    def _score(self, score: Any, _: bool) -> Program:
+        return _compile(
+            lambda x, step: [score(x, step * self.problem._dt)],
+            [self._x, self._step],
+            _tensors(score),
+            [self._arrays(2, 0)[0], *[np.zeros((2, 1, BLOCK))] * 3],
+            [Place(0, 0), Place(0, self.problem.dim)],
+            [Place(1, 0)],
+            [_DOUBLE],
+        )
+
+
+def _compile(
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    parameters: Sequence[Tensor],
+    arrays: Sequence[np.ndarray],
+    input_places: Sequence[Place],
+    output_places: Sequence[Place],
+    precisions: Sequence[np.dtype],
+    flag: int | None = None,
+) -> Program:
+    """Compile in the first precision at which the code agrees with `function` on `inputs`."""
+
+    def lanes(tensor: Tensor) -> np.ndarray:
+        return tensor.detach().double().numpy().reshape(2, BLOCK, -1).transpose(0, 2, 1)
+
+    try:
+        traced = trace(function, inputs, parameters)
+        expected = [lanes(output) for output in function(*inputs)]
+    except TraceError:
+        raise
+    except Exception as error:  # the user's code may object to being traced in any way
+        raise TraceError(f"tracing it raised {error!r}") from error
+    for precision in precisions:
+        program = Program(traced, arrays, input_places, output_places, precision, flag)
+        for values, (array, row) in zip(map(lanes, inputs), input_places, strict=True):
+            arrays[array][:, row : row + values.shape[1]] = values
+        program(arrays, program.data(parameters), 2 * BLOCK)
+        if all(
+            _close(arrays[array][:, row : row + values.shape[1]], values, precision)
+            for values, (array, row) in zip(expected, output_places, strict=True)
+        ):
+            return program
+    raise TraceError("its compiled form gave other values than the original on sample states")
+
+
+def _close(found: np.ndarray, expected: np.ndarray, precision: np.dtype) -> bool:
+    # Users' own constants and modules may be in single precision.
+    tolerance = 1e-6 if precision == found.dtype == _DOUBLE else 1e-3
+    usable = np.abs(expected) < 1e30
+    if not usable.any():
+        return True
+    scale = np.abs(expected[usable]) + np.abs(expected[usable]).mean() + 1e-30
+    return bool((np.abs(found[usable] - expected[usable]) <= tolerance * scale).all())
+
+
+def _tensors(module: Any) -> list[Tensor]:
+    if not isinstance(module, torch.nn.Module):
+        return []
+    return [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
+
+
+def _rounded(values: Tensor) -> Tensor:
+    return values.float().double()
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros that start on a cache line, with room after them for the noise's overrun."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64 + 8 * STREAMS, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _doubled(array: np.ndarray) -> np.ndarray:
+    larger = np.empty((2 * len(array), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger

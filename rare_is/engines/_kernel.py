@@ -1,0 +1,155 @@
+"""The fused engine's loop: it calls compiled programs over lanes, and keeps the lanes full.
+
+The programs come as addresses, so numba's disk cache holds this loop across problems.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from rare_is._jit._program import BLOCK
+from rare_is._jit._vectors import N_POINTERS
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, n: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.IntType(32), [pointer] * N_POINTERS + [ir.IntType(64)])
+        arrays = [
+            builder.bitcast(context.make_array(array_type)(context, builder, array).data, pointer)
+            for array_type, array in zip(signature.args[1:-1], args[1:-1], strict=True)
+        ]
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*arrays, args[-1]])
+
+    return numba.int32(numba.int64, a, b, c, d, e, numba.int64), emit
+
+
+def _compiled(function: Any) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+@_compiled
+def run_lanes(
+    programs: np.ndarray,
+    step_data: np.ndarray,
+    control_data: np.ndarray,
+    score_data: np.ndarray,
+    generator: np.ndarray,
+    state: np.ndarray,
+    normal: np.ndarray,
+    control: np.ndarray,
+    index: np.ndarray,
+    score: np.ndarray,
+    owners: np.ndarray,
+    best: np.ndarray,
+    counters: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    gradients: np.ndarray,
+    every: int,
+    records: np.ndarray,
+    record_owners: np.ndarray,
+    budget: int,
+) -> None:
+    """Step until all paths end, `records` is full, or `budget` rounds are done.
+
+    All progress is kept in the arguments, so a further call goes on. `counters` holds the
+    numbers of lanes in use, of paths started and of rows recorded. Lanes in use come first.
+    """
+    noise_code, control_code, score_code, step_code = (
+        programs[0],
+        programs[1],
+        programs[2],
+        programs[3],
+    )
+    n_lanes, started, n_records = counters[0], counters[1], counters[2]
+    n_rows, m, n_terms = state.shape[1], normal.shape[1], index.shape[1]
+    d = n_rows - 4
+    while n_lanes < len(owners) and started < len(starts):
+        _start(state, owners, best, n_lanes, starts, started)
+        n_lanes, started = n_lanes + 1, started + 1
+    for _ in range(budget):
+        if n_lanes == 0 or (every > 0 and n_records + n_lanes > len(records)):
+            break
+        n_blocks = (n_lanes + BLOCK - 1) // BLOCK
+        _call(noise_code, generator, normal, normal, normal, normal, n_blocks * m * (BLOCK // 2))
+        if control_code:
+            _call(control_code, state, normal, control, index, control_data, n_lanes)
+        if n_terms:
+            _scatter(control, index, owners, n_lanes, gradients)
+        if every > 0:
+            if score_code:
+                _call(score_code, state, score, score, score, score_data, n_lanes)
+            for lane in range(n_lanes):
+                block, slot = (
+                    np.uint64(lane) // np.uint64(BLOCK),
+                    np.uint64(lane) % np.uint64(BLOCK),
+                )
+                if score_code:
+                    if not score[block, 0, slot] > best[lane]:
+                        continue
+                    best[lane] = score[block, 0, slot]
+                elif every > 1 and np.uint32(state[block, d, slot]) % np.uint32(every):
+                    continue
+                for row in range(d + 3):
+                    records[n_records, row] = state[block, row, slot]
+                for row in range(m):
+                    records[n_records, d + 3 + row] = control[block, row, slot]
+                    records[n_records, d + 3 + m + row] = normal[block, row, slot]
+                records[n_records, d + 3 + 2 * m] = score[block, 0, slot]
+                record_owners[n_records] = owners[lane]
+                n_records += 1
+        if not _call(step_code, state, normal, control, control, step_data, n_lanes):
+            continue
+        for lane in range(n_lanes - 1, -1, -1):
+            block, slot = np.uint64(lane) // np.uint64(BLOCK), np.uint64(lane) % np.uint64(BLOCK)
+            if state[block, n_rows - 1, slot] == 0:
+                continue
+            for row in range(n_rows):
+                ends[owners[lane], row] = state[block, row, slot]
+            if started < len(starts):
+                _start(state, owners, best, lane, starts, started)
+                started += 1
+            else:
+                n_lanes -= 1
+                for row in range(n_rows):
+                    state[block, row, slot] = state[n_lanes // BLOCK, row, n_lanes % BLOCK]
+                owners[lane], best[lane] = owners[n_lanes], best[n_lanes]
+    counters[0], counters[1], counters[2] = n_lanes, started, n_records
+
+
+@_compiled
+def _start(
+    state: np.ndarray,
+    owners: np.ndarray,
+    best: np.ndarray,
+    lane: int,
+    starts: np.ndarray,
+    path: int,
+) -> None:
+    for row in range(state.shape[1]):
+        state[lane // BLOCK, row, lane % BLOCK] = starts[path, row] if row < starts.shape[1] else 0
+    owners[lane], best[lane] = path, -np.inf
+
+
+@_compiled
+def _scatter(
+    control: np.ndarray, index: np.ndarray, owners: np.ndarray, n_lanes: int, gradients: np.ndarray
+) -> None:
+    """Add each lane's terms, which follow its control's rows, to its path's gradient."""
+    n_terms, size = index.shape[1], np.uint32(gradients.shape[1])
+    first = np.uint64(control.shape[1] - n_terms)
+    for lane in range(n_lanes):
+        block, slot = np.uint64(lane) // np.uint64(BLOCK), np.uint64(lane) % np.uint64(BLOCK)
+        path = np.uint64(owners[lane])
+        for term in range(n_terms):
+            position = np.uint32(index[block, np.uint64(term), slot])
+            if position < size:
+                gradients[path, position] += control[block, first + np.uint64(term), slot]

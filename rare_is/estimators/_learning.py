@@ -1,0 +1,156 @@
+"""What the methods for diffusions share: starting controls, value functions, and the L2 error."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from rare_is._validation import check_int, shown
+from rare_is.controls._base import DiffusionControl
+from rare_is.controls._simple import FunctionControl
+from rare_is.engines._base import Engine
+from rare_is.engines._seeds import child, root_seed
+from rare_is.estimators._iterative import Training
+from rare_is.problems._diffusion import Problem
+from rare_is.results._paths import Paths
+
+#: Paths over which a learner measures its L2 error in each iteration.
+_HISTORY_PATHS = 128
+
+
+def as_control(name: str, given: Any, problem: Problem) -> DiffusionControl:
+    """Return the control of a fitted estimator, or a control, or a function made into one."""
+    if isinstance(given, BaseEstimator):
+        if not hasattr(given, "control_"):
+            raise ValueError(
+                f"{name} is an unfitted {type(given).__name__}. Fit it first; in a search, which "
+                "clones estimators, pass its control_."
+            )
+        given = given.control_
+    if callable(given) and not hasattr(given, "predict"):
+        given = FunctionControl(given, problem.dim, problem.noise_dim)
+    if not isinstance(given, DiffusionControl):
+        raise TypeError(
+            f"{name} must be a fitted estimator, a control for diffusions or a function u(x, t); "
+            f"got {shown(given)}."
+        )
+    if (given.dim, given.noise_dim) != (problem.dim, problem.noise_dim):
+        raise ValueError(
+            f"{name} is for d={given.dim}, m={given.noise_dim}, but the problem has "
+            f"d={problem.dim}, m={problem.noise_dim}. Use a control fitted on such a problem."
+        )
+    return given
+
+
+def starting_control(estimator: Any, problem: Problem) -> DiffusionControl | None:
+    """Return a copy of the control to go on from, by `warm_start` or `init`, if there is one."""
+    if estimator._is_warm:
+        return copy.deepcopy(as_control("The warm start", estimator.control_, problem))
+    if getattr(estimator, "init", None) is not None:
+        return copy.deepcopy(as_control("init", estimator.init, problem))
+    return None
+
+
+def clock_of(problem: Problem) -> str:
+    """Return how time enters a `FramedControl` for this problem."""
+    if problem._horizon_steps is not None and problem._can_fail:
+        return "horizon"
+    return "even" if problem._is_time_dependent else "none"
+
+
+class DiffusionTraining(Training):
+    """A training whose `control` runs on `engine`, and can be compared with a reference."""
+
+    engine: Engine
+    control: DiffusionControl
+
+    def measure(self, reference: Any) -> dict[str, float]:
+        # Early controls are weak, and their paths long.
+        limit = self.engine.problem._horizon_steps or 50_000
+        seed = SeedSequence(0)
+        return {"l2_error": _l2(self.engine, self.control, reference, _HISTORY_PATHS, seed, limit)}
+
+
+class ValueMixin:
+    """`predict_value` for estimators whose control has a method `_value(x, t)`."""
+
+    def predict_value(self: Any, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
+        """Evaluate the value function `-log Psi`, for paths that start at `X` at time `t`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        t : float or array-like of shape (n,), default=0
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        check_is_fitted(self)
+        if not hasattr(self.control_, "_value"):
+            raise AttributeError(
+                f"This fit's {type(self.control_).__name__} has no value function. HJBSolver, "
+                "LSMCSolver and ControlledISEstimator(control='spline') give one."
+            )
+        return self.control_._in_batches(self.control_._value, X, t)
+
+
+def l2_error(model: Any, reference: Any, n_paths: int = 1000, *, random_state: Any = 0) -> float:
+    """Return `E int |u - u_reference|^2 dt` along paths of the model's own control.
+
+    This is (42) of Quer and Ribera Borrell (2024). No square root is taken.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Of a `Problem`.
+    reference : fitted estimator, control or callable
+        Usually a fitted `HJBSolver`. A callable `u(x)` or `u(x, t)` maps (n, d) to (n, m).
+    n_paths : int, default=1000
+    random_state : int or numpy generator, default=0
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from rare_is import MonteCarloEstimator, catalog, l2_error
+    >>> model = MonteCarloEstimator().fit(catalog.ornstein_uhlenbeck(horizon=2.0))
+    >>> round(l2_error(model, lambda x: 0 * x + 3), 6)
+    18.0
+    """
+    check_is_fitted(model)
+    if not isinstance(model.problem_, Problem) or model.problem_._is_long_time:
+        raise ValueError("model must be fitted on a diffusion Problem whose paths end.")
+    engine = model._engine(model.problem_, model._n_jobs(None))
+    seed = child(root_seed(random_state), "l2")
+    return _l2(engine, model.control_, reference, check_int("n_paths", n_paths), seed, None)
+
+
+def _l2(
+    engine: Engine,
+    control: Any,
+    reference: Any,
+    n_paths: int,
+    seed: SeedSequence,
+    limit: int | None,
+) -> float:
+    problem = engine.problem
+    other = as_control("reference", reference, problem)
+    # Long paths are thinned: the error changes little from one step to the next.
+    trial = engine.simulate(control, 16, child(seed, "trial"), max_steps=limit)
+    every = max(int(trial.n_steps.mean()) // 250, 1)
+
+    def total(paths: Paths) -> float:
+        steps = paths.steps
+        assert steps is not None and steps.controls is not None
+        gaps = np.square(steps.controls - other.predict(steps.states, steps.times)).sum(1)
+        spans = np.minimum(every * problem._dt, paths.final_times[steps.path_index] - steps.times)
+        return float(gaps @ spans)
+
+    return sum(engine.map(total, control, n_paths, seed, record=every, max_steps=limit)) / n_paths

@@ -1,0 +1,88 @@
+"""Plain Monte Carlo."""
+
+from typing import Any
+
+import pandas as pd
+from numpy.random import SeedSequence
+
+from rare_is._validation import shown
+from rare_is.controls._base import Control
+from rare_is.engines._base import Options
+from rare_is.engines._choice import neutral_control
+from rare_is.estimators._base import RareEventEstimator
+from rare_is.problems._diffusion import Problem
+
+
+class MonteCarloEstimator(RareEventEstimator):
+    """Averages over paths of the original dynamics: the baseline. `fit` learns nothing.
+
+    Parameters
+    ----------
+    control : Control, optional
+        Sample under this fixed control instead, with exact weights: one from `load_control`,
+        or a `FunctionControl`.
+    engine : {"auto", "fused", "torch", "torch-compile"}, default="auto"
+        "auto" compiles the problem's functions on the CPU, and otherwise runs them in torch.
+    device : str or torch.device, default="cpu"
+    dtype : {"float64", "float32"}, optional
+        Of states and weights; by default float64 on the CPU and float32 elsewhere.
+    n_jobs : int, optional
+        Workers; by default all cores on the fused engine. Results do not depend on it.
+    verbose : bool, default=False
+        Show a progress bar.
+    random_state : int or numpy generator, optional
+
+    Attributes
+    ----------
+    problem_ : Problem or ChainProblem
+    control_ : Control
+    history_ : DataFrame
+        Empty.
+    n_iter_ : int
+        0.
+    engine_ : str
+
+    Examples
+    --------
+    >>> from rare_is import MonteCarloEstimator, catalog
+    >>> model = MonteCarloEstimator(random_state=0).fit(catalog.double_well(beta=1.0))
+    >>> round(model.estimate(rtol=0.005).value, 2)
+    0.16
+    """
+
+    _problem_types = (Problem,)
+
+    def __init__(
+        self,
+        *,
+        control: Control | None = None,
+        engine: str = "auto",
+        device: Any = "cpu",
+        dtype: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.control = control
+        self.engine = engine
+        self.device = device
+        self.dtype = dtype
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+        control = neutral_control(problem) if self.control is None else self.control
+        if not isinstance(control, Control):
+            raise TypeError(
+                f"control must be a Control; got {shown(control)}. Wrap a function in "
+                "FunctionControl, or pass a fitted estimator's control_."
+            )
+        engine = self._engine(problem, n_jobs)
+        engine.prepare(control, Options())
+        return {
+            "control_": control,
+            "history_": pd.DataFrame(),
+            "n_iter_": 0,
+            "engine_": engine.name,
+        }
