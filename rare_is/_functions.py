@@ -85,8 +85,9 @@ class UserFunction(Stored):
         self.function, self.name, self.output = function, name, output
         self.takes_time = _takes_time(function)
         failures = []
-        for self.style in ("torch", "lenient", "numpy"):
-            for self.time_column in (False, True)[: 1 + self.takes_time]:
+        for style in ("torch", "lenient", "numpy"):
+            for time_column in (False, True)[: 1 + self.takes_time]:
+                self.style, self.time_column = style, time_column
                 try:
                     with warnings.catch_warnings(action="ignore"), autograd_on():
                         self._probe(states.clone())

@@ -30,13 +30,20 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 _COMMUTING = ("add", "mul", "eq", "logical_and", "logical_or")
 
 
+class _Nodes(dict[int, Node]):
+    """Nodes by number. Parameter k is node `~k`, and is not stored: tables may hold millions."""
+
+    def __missing__(self, number: int) -> Node:
+        return Node("parameter", (), ~number)
+
+
 class Graph:
     """Nodes in order of creation. Equal nodes are made once, and trivial ones never."""
 
     def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        #: Whether a node differs from state to state.
-        self.varying: list[bool] = []
+        self.nodes = _Nodes()
+        #: The nodes that differ from state to state.
+        self.varying: set[int] = set()
         #: Arrays of constant and parameter nodes, read by "gather" and "dense".
         self.tables: list[np.ndarray] = []
         self._known: dict[Node, int] = {}
@@ -49,8 +56,9 @@ class Graph:
             number = self._known[node] = len(self.nodes)
             if number > MAX_NODES:
                 raise TraceError(f"it takes more than {MAX_NODES} scalar operations")
-            self.nodes.append(node)
-            self.varying.append(node.op == "input" or any(self.varying[a] for a in node.args))
+            self.nodes[number] = node
+            if node.op == "input" or not self.varying.isdisjoint(node.args):
+                self.varying.add(number)
         return number
 
     def constant(self, value: float) -> int:
@@ -65,7 +73,7 @@ class Graph:
         """Register nodes as a table, unless one is neither a constant nor a parameter."""
         key = (numbers.shape, numbers.tobytes())
         if key not in self._known_tables:
-            if any(self.nodes[n].op not in ("constant", "parameter") for n in numbers.flat):
+            if any(self.value(n) is None for n in np.unique(numbers[numbers >= 0]).tolist()):
                 return None
             self._known_tables[key] = len(self.tables)
             self.tables.append(numbers.copy())
@@ -96,7 +104,7 @@ class Graph:
             return self.constant((first or 0) - (last or 0))
         if op == "div" and last is not None and 1e-30 < abs(last) < 1e30:
             return self.apply("mul", args[0], self.constant(1 / last))
-        if op == "div" and self.varying[args[0]] and not self.varying[args[1]]:
+        if op == "div" and args[0] in self.varying and args[1] not in self.varying:
             return self.apply("mul", args[0], self.apply("div", self.constant(1), args[1]))
         if op == "neg" and self.nodes[args[0]].op == "neg":
             return self.nodes[args[0]].args[0]

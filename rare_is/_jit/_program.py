@@ -14,7 +14,15 @@ from torch import Tensor
 
 from rare_is._jit._elementary import OPERATIONS
 from rare_is._jit._trace import Trace
-from rare_is._jit._vectors import BITS, KINDS, N_POINTERS, Builder, Vector, compile_module
+from rare_is._jit._vectors import (
+    ATTRIBUTES,
+    BITS,
+    KINDS,
+    N_POINTERS,
+    Builder,
+    Vector,
+    compile_module,
+)
 
 BLOCK = 16
 _DATA = f"%a{N_POINTERS - 1}"
@@ -62,12 +70,12 @@ class Program:
         raised = None if flag is None else writer.value(trace.outputs[flag][0]).to("i1")
         self._code = compile_module(writer.builder.finish(raised))
         self.address = self._code.address
-        entries = [trace.graph.nodes[number] for number in writer.data]
-        self._is_parameter = np.array([node.op == "parameter" for node in entries], dtype=bool)
-        literals = np.array([node.literal for node in entries], dtype=np.float64)
-        self._positions = literals[self._is_parameter].astype(np.int64)
+        entries = np.array(writer.data, dtype=np.int64)
+        self._is_parameter = entries < 0
+        self._positions = ~entries[self._is_parameter]
+        self._template = np.zeros(len(entries), dtype)
         with np.errstate(over="ignore"):
-            self._template = literals.astype(dtype)
+            self._template[entries >= 0] = [trace.graph.value(n) for n in writer.data if n >= 0]
 
     def data(self, parameters: Sequence[Tensor]) -> np.ndarray:
         """Pack the present values of the trace's parameters, and the constant tables."""
@@ -89,7 +97,9 @@ class _Writer:
         self.needed = list(self.graph.needed(n for nodes in trace.outputs for n in nodes))
         # Two registers a value hide latency. A long function hides it anyway, and one compiles
         # faster; but matrix products need the two.
-        has_dense = any(self.graph.nodes[number].op == "dense" for number in self.needed)
+        nodes = [self.graph.nodes[number] for number in self.needed]
+        has_dense = any(node.op == "dense" for node in nodes)
+        self._overhang = max((node.literal[1] for node in nodes if node.op == "gather"), default=0)
         registers = 2 if len(self.needed) < 400 or has_dense else 1
         self.builder = builder = Builder(256 * registers // BITS[kind])
         #: The constant and parameter nodes that the data array holds, in order.
@@ -105,7 +115,7 @@ class _Writer:
         live = set(self.needed)
         self._readers = {place: node for node, place in self._places.items() if node in live}
         for number in self.needed:
-            if not self.graph.varying[number] and self.graph.nodes[number].args:
+            if number not in self.graph.varying and self.graph.nodes[number].args:
                 self.value(number)
         builder.start_loop()
         self._kinds, self._bases = [KINDS[array.dtype] for array in arrays], []
@@ -164,11 +174,11 @@ class _Writer:
 
     def _gather(self, index: int, table: int, offset: int) -> Vector:
         builder, kind, entries = self.builder, self.kind, self.graph.tables[table]
-        # With the index clamped and the table doubled, not even a NaN can read outside it.
-        start = self._table_start("gather", table, np.pad(entries, (0, len(entries))))
+        # With the index clamped and the table padded, not even a NaN can read outside it.
+        start = self._table_start("gather", table, np.pad(entries, (0, self._overhang)))
         position = self._values[index].to(kind)
         position = (position > 0).where(position, 0).at_most(len(entries) - 1).to("i32")
-        base = builder.pointer(_DATA, kind, start + min(offset, len(entries)))
+        base = builder.pointer(_DATA, kind, start + offset)
         result = builder.constant(kind, 0)
         for lane in range(builder.width):
             at = builder.emit(f"extractelement {position}, i32 {lane}")
@@ -209,7 +219,7 @@ def _dense_source(width: int, kind: str) -> str:
     return "\n".join(
         [
             "define internal void @dense(ptr %in, ptr %out, ptr %weights, i64 %n_in, i64 %panels)"
-            ' nounwind "min-legal-vector-width"="512" {',
+            f" {ATTRIBUTES} {{",
             "entry:",
             "br label %outer",
             "outer:",

@@ -132,7 +132,7 @@ def look_up(table: Symbols, index: Symbols) -> Symbols:
         # Neighbouring entries share their base, so its address is worked out once.
         node, offset = graph.nodes[position], 0
         step = graph.value(node.args[1]) if node.op == "add" else None
-        if step is not None and step > 0 and step.is_integer():
+        if step is not None and 0 < step < table.numbers.size and step.is_integer():
             position, offset = node.args[0], int(step)
         return graph.add(Node("gather", (position,), (number, offset)))
 

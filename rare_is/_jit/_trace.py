@@ -52,8 +52,8 @@ def trace(
             input_nodes.append(nodes)
         start = 0
         for tensor in parameters:
-            nodes = [graph.add(Node("parameter", (), start + k)) for k in range(tensor.numel())]
-            tracer.write(tensor, np.reshape(nodes, tensor.shape), fresh=False)
+            positions = np.arange(start, start + tensor.numel())
+            tracer.write(tensor, ~positions.reshape(tensor.shape), fresh=False)
             start += tensor.numel()
         with _Distances(), tracer:
             outputs = function(*samples)

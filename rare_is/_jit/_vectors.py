@@ -17,6 +17,7 @@ BITS = {"float": 32, "double": 64, "i32": 32, "i64": 64, "i1": 1}
 KINDS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double", np.dtype(np.int32): "i32"}
 #: Every compiled function is `i32 f(ptr a0, ..., ptr a4, i64 count)`.
 N_POINTERS = 5
+ATTRIBUTES = 'nounwind "min-legal-vector-width"="512"'
 
 
 class Builder:
@@ -86,7 +87,7 @@ class Builder:
         return "\n".join(
             [
                 *self.definitions,
-                f'define i32 @run({pointers}, i64 %count) nounwind "min-legal-vector-width"="512" {{',
+                f"define i32 @run({pointers}, i64 %count) {ATTRIBUTES} {{",
                 "entry:",
                 *self._before,
                 "br label %loop",

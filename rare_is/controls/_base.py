@@ -87,7 +87,7 @@ class DiffusionControl(Control):
         times = as_array("t", 0.0 if t is None else t).reshape(-1)
         if len(times) not in (1, len(states)):
             raise ValueError(
-                f"t must be one time, or one for each of the {len(states)} states; got {len(times)}."
+                f"t must be one time, or one for each of {len(states)} states; got {len(times)}."
             )
         x = torch.from_numpy(states)
         batches = zip(

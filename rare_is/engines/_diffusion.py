@@ -128,8 +128,8 @@ class DiffusionEngine(Stored, Engine):
         if self.problem not in _TOLD:
             _TOLD.add(self.problem)
             warnings.warn(
-                f"{reason} The torch engine runs it instead, some 10 to 100 times slower. {cure} to "
-                "make it fast, or set engine='torch' to silence this.",
+                f"{reason} The torch engine runs it instead, some 10 to 100 times slower. "
+                f"{cure} to make it fast, or set engine='torch' to silence this.",
                 SlowEngineWarning,
                 stacklevel=2,
             )

@@ -128,7 +128,7 @@ class IterativeEstimator(RareEventEstimator):
             except KeyboardInterrupt:
                 return f"was interrupted after {len(rows)} iterations, and keeps its last control."
             except Diverged as error:
-                return f"diverged in iteration {len(rows) + 1}, and keeps its last good control: {error}"
+                return f"diverged after {len(rows)} iterations, and keeps its last good control: {error}"
         self._save(run)
         if notice is None and training.seeks_convergence and not training.converged:
             return (
