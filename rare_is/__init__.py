@@ -5,24 +5,45 @@ from rare_is._version import __version__
 from rare_is.controls._base import Control
 from rare_is.controls._file import load_control
 from rare_is.controls._simple import FunctionControl
+from rare_is.estimators._controlled._estimator import ControlledISEstimator
+from rare_is.estimators._doob import DoobSolver
+from rare_is.estimators._hjb import HJBSolver
+from rare_is.estimators._kl_actor_critic import KLActorCritic
 from rare_is.estimators._learning import l2_error
+from rare_is.estimators._mdp import PolicyIterationSolver
 from rare_is.estimators._monte_carlo import MonteCarloEstimator
+from rare_is.estimators._policy_only import PolicyOnlyLearner
+from rare_is.estimators._sweep import rate_function, scgf_sweep
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._mdp import MDP
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Outcome, Paths
+from rare_is.results._rate import RateEstimate
 
 __all__ = [
+    "MDP",
+    "ChainProblem",
     "Control",
+    "ControlledISEstimator",
+    "DoobSolver",
     "Estimate",
     "FunctionControl",
+    "HJBSolver",
+    "KLActorCritic",
     "MonteCarloEstimator",
     "Outcome",
     "Paths",
+    "PolicyIterationSolver",
+    "PolicyOnlyLearner",
     "Problem",
+    "RateEstimate",
     "__version__",
     "catalog",
     "exceptions",
     "l2_error",
     "load_control",
+    "rate_function",
+    "scgf_sweep",
     "sets",
 ]

@@ -1,5 +1,16 @@
 """Ready-made problems, for trying the library and for checking a method."""
 
+from rare_is.catalog._chains import (
+    area_tilted_walk,
+    birth_death,
+    bridge,
+    east,
+    excursion,
+    excursion_soft,
+    ring,
+    three_stage,
+    two_state,
+)
 from rare_is.catalog._diffusions import (
     channels,
     dimer_bond,
@@ -17,17 +28,26 @@ from rare_is.catalog._diffusions import (
 )
 
 __all__ = [
+    "area_tilted_walk",
+    "birth_death",
+    "bridge",
     "channels",
     "dimer_bond",
     "double_well",
+    "east",
+    "excursion",
+    "excursion_soft",
     "geometric_barrier",
     "hjb",
     "maier_stein",
     "many_wells",
     "ornstein_uhlenbeck",
     "ornstein_uhlenbeck_rate",
+    "ring",
     "shell",
     "solvated_dimer",
+    "three_stage",
+    "two_state",
     "underdamped",
     "well_exit",
 ]

@@ -1,0 +1,69 @@
+"""What the estimators for chains share: value functions, and long-time problems."""
+
+import abc
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from rare_is.estimators._base import RareEventEstimator
+from rare_is.estimators._long_run import draw_rate
+from rare_is.estimators._sampling import Budget
+from rare_is.results._estimate import Estimate
+from rare_is.results._rate import RateEstimate
+
+
+class DoobEstimator(RareEventEstimator):
+    """Base of the estimators that find or learn the Doob transform, with its value function."""
+
+    _handles_long_time = True
+    #: A long-time estimate falls short by the control's relative entropy.
+    _is_learned = True
+
+    def predict_value(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
+        """Evaluate the value function `-log Psi`, for paths that start at `X` at time `t`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+        t : number or array-like of shape (n,), default=0
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            For a long-time problem it is known only up to a constant.
+        """
+        check_is_fitted(self)
+        return 0.0 - self._log_psi(X, t)
+
+    @abc.abstractmethod
+    def _log_psi(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
+        """Return `log Psi` from states `X`."""
+
+    def _rate(
+        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None, verbose: Any = 0
+    ) -> RateEstimate:
+        engine = self._engine(problem, n_jobs)
+        bound = self._is_learned
+        return draw_rate(
+            engine, self.control_, self._log_psi, budget, seed, lower_bound=bound, verbose=verbose
+        )
+
+    def _estimate(
+        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> Estimate:
+        if problem._is_long_time:
+            return self._rate(problem, budget, seed, n_jobs, getattr(self, "verbose", 0))
+        return super()._estimate(problem, budget, seed, n_jobs)
+
+    def _score(self, problem: Any, seed: SeedSequence) -> float:
+        if problem._is_long_time:
+            return self._rate(problem, Budget(), seed, self._n_jobs(None)).value
+        return super()._score(problem, seed)
+
+    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
+        if problem._is_long_time:
+            return self._rate(problem, Budget(), seed, self._n_jobs(None))
+        return super()._scoring_estimate(problem, seed)

@@ -1,0 +1,120 @@
+"""`estimate` and `score` where the answer is an average over a long time."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random import SeedSequence
+from scipy import special
+
+from rare_is.engines._base import Engine
+from rare_is.engines._seeds import child, stream_name
+from rare_is.estimators._sampling import Budget, progress_bar
+from rare_is.exceptions import SimulationError
+from rare_is.problems._diffusion import Problem
+from rare_is.problems._mdp import MDP
+from rare_is.results._diagnostics import FALSE_ALARM
+from rare_is.results._paths import Outcome, Paths
+from rare_is.results._rate import RateEstimate
+from rare_is.results._tally import Moments
+
+#: Maps states (n, d) to relative values (n,).
+Values = Callable[[np.ndarray], np.ndarray]
+
+_FIRST_WAVE = 64
+_LARGEST_WAVE = 4096
+
+
+def burn_in(problem: Any, control: Any) -> int:
+    """Return how many steps of a long path are discarded. As many again are averaged over."""
+    if getattr(problem, "max_steps", None):
+        return max(problem.max_steps // 2, 2)
+    if isinstance(problem, Problem):
+        return int(np.clip(20 / problem._dt, 4000, 100_000))
+    if isinstance(problem, MDP):
+        return 10_000
+    if hasattr(control, "states"):
+        return int(np.clip(20 * len(control.states), 5000, 100_000))
+    return 1000
+
+
+def run_on(engine: Engine, control: Any, n: int, seed: SeedSequence, **options: Any) -> Paths:
+    """Return a stretch of `n` long paths, all of them whole."""
+    paths = engine.simulate(control, n, seed, **options)
+    if (paths.outcomes == Outcome.DIVERGED).any():
+        raise SimulationError(engine.audit(paths)[0])
+    if (paths.outcomes == Outcome.AVOID).any():
+        raise SimulationError(
+            "Paths reach states from which log_weight forbids every move, so the mean return is "
+            "-inf. Use a finite penalty in place of -inf."
+        )
+    return paths
+
+
+def draw_rate(
+    engine: Engine,
+    control: Any,
+    values: Values,
+    budget: Budget,
+    seed: SeedSequence,
+    *,
+    lower_bound: bool,
+    verbose: Any = False,
+) -> RateEstimate:
+    """Average the return over independent long paths.
+
+    The change of `values` along a path is added to its return. That has mean zero in the steady
+    state, and under the exact control it cancels all the noise.
+    """
+    problem, budget = engine.problem, Budget(_FIRST_WAVE) if budget.is_empty else budget
+    burn, dt = burn_in(problem, control), getattr(problem, "_dt", 1.0)
+    rates, drifts, notes = Moments(), Moments(), []
+    fields = {"lower_bound": lower_bound, "_is_cost": isinstance(problem, MDP)}
+    size, wave, began = min(_FIRST_WAVE, budget.n_paths or _FIRST_WAVE), 0, time.time()
+    with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
+        while size > 0:
+            paths = run_on(engine, control, size, child(seed, wave, 0), max_steps=burn)
+            halves = []
+            for half in (1, 2):
+                starts, stream = paths.final_states, child(seed, wave, half)
+                paths = run_on(engine, control, size, stream, starts=starts, max_steps=burn // 2)
+                change = values(paths.final_states) - values(starts)
+                returns = paths.log_likelihood_ratios - paths.costs + change
+                halves.append(returns / (paths.n_steps * dt))
+            notes += engine.audit(paths)
+            rates += Moments.of((halves[0] + halves[1]) / 2)
+            drifts += Moments.of(halves[1] - halves[0])
+            result = RateEstimate._from_moments(rates, [], n_steps=2 * burn * rates.n, **fields)
+            bar.update(size)
+            bar.set_postfix_str(f"{result.value:.5g} +- {result.stderr:.2g}", refresh=False)
+            size, wave = _next_wave(result, budget, time.time() - began), wave + 1
+            open_ended = budget.n_paths is None and budget.max_time is None
+            if size and open_ended and result.n_steps > engine.patience:
+                notes.append(
+                    f"rtol={budget.rtol:g} was not reached, perhaps because the value is near 0. "
+                    "Give n_paths or max_time instead."
+                )
+                break
+    limit = -special.stdtrit(drifts.n - 1, FALSE_ALARM / 2) * math.sqrt(drifts.variance / drifts.n)
+    if abs(drifts.mean) > limit + 1e-6 * (1 + abs(rates.mean)):
+        notes.append(
+            f"The mean return still drifts after {burn} steps, so paths have not reached their "
+            "steady state. Raise the problem's max_steps, or fit for longer."
+        )
+    streams = frozenset([stream_name(seed)])
+    return RateEstimate._from_moments(
+        rates, notes, n_steps=result.n_steps, _streams=streams, **fields
+    )
+
+
+def _next_wave(result: RateEstimate, budget: Budget, elapsed: float) -> int:
+    n = result.n_paths
+    limits = [_LARGEST_WAVE, 7 * n, (budget.n_paths or math.inf) - n]
+    if budget.max_time is not None:
+        limits.append((budget.max_time - elapsed) * n / max(elapsed, 1e-9))
+    if budget.rtol is not None:
+        needed = n * (result.relative_error / budget.rtol) ** 2
+        limits.append(max(1.05 * needed - n, 16) if needed > n else 0)
+    return int(min(limits))

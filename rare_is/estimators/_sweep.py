@@ -1,0 +1,208 @@
+"""Large deviations: the SCGF over a range of biases, and its Legendre transform."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from rare_is._validation import as_array, shown
+from rare_is.engines._seeds import child, root_seed
+from rare_is.estimators._chain_base import DoobEstimator
+from rare_is.estimators._doob import DoobSolver
+from rare_is.estimators._kl_actor_critic import KLActorCritic
+from rare_is.estimators._long_run import burn_in, run_on
+from rare_is.estimators._sampling import progress_bar
+from rare_is.exact._doob import stationary
+from rare_is.problems._chain import ChainProblem
+from rare_is.problems._diffusion import Problem
+
+#: The steady state of a learned control is sampled by this many paths, at this many times.
+_PATHS, _TIMES = 32, 200
+
+
+def scgf_sweep(
+    make_problem: Callable[[float], Any],
+    biases: ArrayLike,
+    estimator: Any = None,
+    *,
+    verbose: bool = False,
+    random_state: Any = None,
+) -> pd.DataFrame:
+    """Find the scaled cumulant generating function of an observable at many biases.
+
+    A learner starts each fit from that at the bias before. It sweeps up and then down, and keeps
+    the higher of its two lower bounds: past a dynamical phase transition, a warm start can stay
+    in the wrong phase.
+
+    Parameters
+    ----------
+    make_problem : callable
+        Maps a bias `s` to a long-time problem. Its log weight is `-s` times the observable (for
+        a diffusion, its running cost is `s` times it), and nothing else depends on `s`.
+    biases : array-like of shape (n,)
+    estimator : KLActorCritic or DoobSolver, optional
+        It is cloned. By default `KLActorCritic(max_iter=50)`; its first fit in each direction
+        runs four times as long.
+    verbose : bool, default=False
+        Show a progress bar.
+    random_state : int or numpy generator, optional
+        By default the estimator's own.
+
+    Returns
+    -------
+    DataFrame
+        A row for each bias, in the order given: `s`, `scgf` and its `stderr`; the mean
+        `observable` and the `entropy` in unit time under the biased dynamics (for a diffusion,
+        relative to the original one); and `lower_bound`, which is true if `scgf` was learned and
+        so may be too low by more than `stderr`.
+
+    Examples
+    --------
+    >>> from rare_is import DoobSolver, catalog, scgf_sweep
+    >>> table = scgf_sweep(lambda s: catalog.ring(s, n_sites=30), [-0.25, 0.075], DoobSolver())
+    >>> table["scgf"].round(7).tolist()
+    [0.0443576, -0.0011757]
+    """
+    given = as_array("biases", biases)
+    if given.ndim > 1 or given.size == 0:
+        raise ValueError(f"biases must be a list of numbers; got shape {given.shape}.")
+    if not callable(make_problem):
+        raise TypeError(f"make_problem must map a bias s to a problem; got {shown(make_problem)}.")
+    estimator = KLActorCritic(max_iter=50) if estimator is None else estimator
+    if not isinstance(estimator, DoobEstimator):
+        raise TypeError(f"estimator must be a KLActorCritic or DoobSolver; got {shown(estimator)}.")
+    if getattr(estimator, "checkpoint", None) is not None:
+        raise ValueError("estimator has a checkpoint, which serves one fit only. Leave it out.")
+    grid, places = np.unique(given, return_inverse=True)
+    seed = root_seed(estimator.random_state if random_state is None else random_state)  # type: ignore[attr-defined]
+    order = list(range(len(grid)))
+    passes = [order, order[::-1]] if estimator._is_learned and len(grid) > 1 else [order]
+    best: dict[int, dict[str, Any]] = {}
+    with progress_bar(verbose, "sweep", len(grid) * len(passes), "fit") as bar:
+        for direction, indices in enumerate(passes):
+            model = clone(estimator)
+            for index in indices:
+                s, stream = float(grid[index]), child(seed, direction, index)
+                if isinstance(estimator, KLActorCritic):
+                    budget = estimator.max_iter * (4 if index == indices[0] else 1)
+                    model.set_params(warm_start=True, max_iter=budget, random_state=stream)
+                model.fit(_long_time_problem(make_problem, s))
+                if index not in best or model.scgf_ > best[index]["scgf"]:
+                    # The weight is linear in s, so any step gives its slope exactly.
+                    step = -0.1 * s if abs(s) > 1e-3 else 1e-2
+                    other = _long_time_problem(make_problem, s + step)
+                    change, entropy = _steady_averages(model, other, child(stream, "averages"))
+                    best[index] = {
+                        "s": s,
+                        "scgf": model.scgf_,
+                        "stderr": model.scgf_stderr_,
+                        "observable": -change / step,
+                        "entropy": entropy,
+                        "lower_bound": model.scgf_is_lower_bound_,
+                    }
+                bar.set_postfix(s=s, scgf=model.scgf_, refresh=False)
+                bar.update()
+    return pd.DataFrame([best[index] for index in places.reshape(-1)])
+
+
+def _long_time_problem(make_problem: Callable[[float], Any], s: float) -> Any:
+    problem = make_problem(s)
+    if not (isinstance(problem, ChainProblem | Problem) and problem._is_long_time):
+        raise ValueError(
+            f"make_problem({s:g}) must return a ChainProblem or Problem with horizon=math.inf and "
+            f"no sets; got {shown(problem)}."
+        )
+    return problem
+
+
+def _steady_averages(model: Any, other: Any, seed: SeedSequence) -> tuple[float, float]:
+    """Return, in unit time, how much more log weight `other` gives the paths, and their entropy."""
+    problem, control = model.problem_, model.control_
+    if isinstance(model, DoobSolver):
+        graph = problem._listed(thorough=True)
+        shares = stationary(graph, control._values[0], model.tol, model.max_iter)
+        x, shares = graph.states[shares > 0], shares[shares > 0]
+    else:
+        engine, burn = model._engine(problem, model.n_jobs), burn_in(problem, control)
+        starts = run_on(engine, control, _PATHS, child(seed, 0), max_steps=burn).final_states
+        options = {"starts": starts, "max_steps": burn, "record": max(burn // _TIMES, 1) | 1}
+        steps = run_on(engine, control, _PATHS, child(seed, 1), **options).steps
+        assert steps is not None
+        x, shares = steps.states, np.full(len(steps.states), 1 / len(steps.states))
+    if isinstance(problem, Problem):
+        states = torch.from_numpy(x).double()
+        with torch.no_grad():
+            change = problem._cost("running_cost", states) - other._cost("running_cost", states)
+        return float(change.mean()), -float(np.square(control.predict(x)).sum(1).mean()) / 2
+    t = np.zeros(len(x), np.int64)
+    graph = problem._listed(thorough=hasattr(control, "states"))
+    moves = problem._moves_from(x, t) if graph is None else graph.moves_from(x, t)
+    log_policy = control._log_policy(x, t, moves)
+    made = np.nonzero(log_policy > -np.inf)
+    flows = shares[made[0]] * np.exp(log_policy[made])
+    weights = other._log_weights(x[made[0]], moves.successors[made], t[made[0]] + 1)
+    return float(flows @ (weights - moves.log_weights[made])), -float(flows @ log_policy[made])
+
+
+def rate_function(sweep: pd.DataFrame, observable: ArrayLike | None = None) -> pd.DataFrame:
+    """Return the Legendre transform `I(o) = max_s(-s o - scgf(s))` of a sweep.
+
+    The chance that the observable has the mean `o` over a time T falls as `exp(-T I(o))`. Where
+    the true rate function is not convex, this is its convex envelope.
+
+    Parameters
+    ----------
+    sweep : DataFrame
+        From `scgf_sweep`, or with its columns `s`, `scgf` and `observable`.
+    observable : array-like of shape (n,), optional
+        Where to evaluate it, within the range that the sweep saw. By default at the sweep's own
+        values; between them it is too low by an amount that shrinks with the spacing of `s`.
+
+    Returns
+    -------
+    DataFrame
+        `observable`, `rate` and its `stderr`, the bias `s` that attains it, and `upper_bound`,
+        which is true if that SCGF was learned: the rate may then be too high.
+
+    Examples
+    --------
+    >>> from rare_is import DoobSolver, catalog, rate_function, scgf_sweep
+    >>> table = scgf_sweep(lambda s: catalog.ring(s, 10, u=0, v=0), [-1, 0, 1], DoobSolver())
+    >>> rate_function(table)["rate"].round(4).tolist()
+    [0.3278, 0.0, 0.3278]
+    """
+    needed = ["s", "scgf"] + ["observable"] * (observable is None)
+    if not isinstance(sweep, pd.DataFrame) or sweep.empty or not set(needed) <= set(sweep):
+        raise ValueError(f"sweep must be a DataFrame with the columns {needed}; see scgf_sweep.")
+    s, scgf = (as_array(f"sweep[{name!r}]", sweep[name]) for name in ("s", "scgf"))
+    if observable is None:
+        points = np.sort(as_array("sweep['observable']", sweep["observable"]))
+    else:
+        points = as_array("observable", observable).reshape(-1)
+        _check_range(points, sweep, s, scgf)
+    rates = -np.outer(points, s) - scgf
+    best = rates.argmax(1)
+    result = {"observable": points, "rate": rates.max(1) + 0.0}
+    if "stderr" in sweep:
+        result["stderr"] = sweep["stderr"].to_numpy()[best]
+    result["s"] = s[best]
+    if "lower_bound" in sweep:
+        result["upper_bound"] = sweep["lower_bound"].to_numpy()[best]
+    return pd.DataFrame(result)
+
+
+def _check_range(points: np.ndarray, sweep: pd.DataFrame, s: np.ndarray, scgf: np.ndarray) -> None:
+    """Refuse values whose bias lies outside the sweep, where the transform would be too low."""
+    grid, first = np.unique(s, return_index=True)
+    seen = np.append(sweep.get("observable", []), -np.diff(scgf[first]) / np.diff(grid))
+    low, high = seen.min(initial=np.inf), seen.max(initial=-np.inf)
+    if (outside := points[(points < low - 1e-9) | (points > high + 1e-9)]).size:
+        raise ValueError(
+            f"observable={outside[0]:g} lies outside the range {low:g} to {high:g} that the sweep "
+            "saw. Sweep over more biases."
+        )

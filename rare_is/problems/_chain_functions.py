@@ -1,0 +1,155 @@
+"""Calls the functions that define a chain, on batches of integer states."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from rare_is._validation import shown
+from rare_is.problems._graph import state_name
+from rare_is.problems._stochastic import check_rows
+
+_EXAMPLES = {
+    "moves": "lambda x: (torch.stack([x - 1, x + 1], dim=1), torch.full((len(x), 2), 0.5))",
+    "log_weight": "lambda i, j, t: torch.where(j > i, -0.1, 0.0)",
+    "target": "lambda x: x[:, 0] >= 10",
+    "avoid": "lambda x: x[:, 0] <= 0",
+    "features": "lambda x: torch.cat([x, x**2], dim=1)",
+}
+#: Whether the arguments are numpy arrays, and whether the time is one number.
+_STYLES = ((False, False), (False, True), (True, False), (True, True))
+
+
+def _to_numpy(value: Any) -> np.ndarray:
+    return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
+
+
+def _takes(function: Callable[..., Any], n_arguments: int) -> bool:
+    """Tell whether the function's argument number `n_arguments` is a time."""
+    inspected = function.forward if isinstance(function, torch.nn.Module) else function
+    try:
+        parameters = list(inspect.signature(inspected).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) < n_arguments:
+        return n_arguments == 3 and any(p.kind == p.VAR_POSITIONAL for p in parameters)
+    last = positional[n_arguments - 1]
+    return last.default is last.empty or last.name in ("t", "time")
+
+
+class ChainFunction:
+    """A user's function of `n_states` batches of states, and perhaps of time.
+
+    It may be written in torch or numpy, and for a vector of times or a single one.
+    """
+
+    def __init__(self, function: Any, name: str, n_states: int = 1, timed: bool = False) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function such as {_EXAMPLES[name]}; got {shown(function)}."
+            )
+        self.function, self.name = function, name
+        self.takes_time = timed and _takes(function, n_states + 1)
+        self._style = _STYLES[0]
+
+    def __call__(self, *states: np.ndarray, t: np.ndarray | None = None) -> np.ndarray:
+        """Return the result as floats of shape (n, k)."""
+        return self._attempt(self._columns, states, t)
+
+    def scalars(self, *states: np.ndarray, t: np.ndarray | None = None) -> np.ndarray:
+        """Return the result as floats of shape (n,)."""
+        value = self(*states, t=t)
+        if value.shape[1] != 1:
+            raise self._misread(f"returned shape {value.shape}, not {value.shape[:1]}")
+        return value[:, 0]
+
+    def probe(self, *states: np.ndarray, t: np.ndarray | None = None) -> None:
+        """Refuse a function whose result for one row depends on the other rows."""
+        whole = self(*states, t=t)
+        for rows in (slice(0, 2), slice(-3, None)):
+            part = self(*(x[rows] for x in states), t=None if t is None else t[rows])
+            if part.shape != whole[rows].shape or not np.allclose(
+                part, whole[rows], equal_nan=True
+            ):
+                raise self._misread("gave a result that depends on the other rows, or on chance")
+
+    def moves(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return checked successors (n, k, d) and their log probabilities (n, k)."""
+        successors, p = self._attempt(self._pair, (x,), None)
+        sums = p.sum(1)
+        if not (p.min() >= 0 and np.abs(sums - 1).max() < 1e-12):
+            check_rows(
+                p.ravel(),
+                np.arange(len(x)).repeat(p.shape[1]),
+                sums,
+                lambda row: f"The row of probabilities from state {state_name(x[row])}",
+                "Add a move that stays put, or divide by the sum.",
+            )
+        with np.errstate(divide="ignore"):
+            log_p = np.log(p / sums[:, None])
+        # The user's other functions need not make sense where the chain cannot go.
+        return (
+            successors if p.all() else np.where(p[..., None] > 0, successors, x[:, None])
+        ), log_p
+
+    def _attempt(self, call: Any, states: tuple[np.ndarray, ...], t: np.ndarray | None) -> Any:
+        try:
+            return call(self._style, states, t)
+        except Exception as error:  # the user's code may raise anything
+            cause = error
+        for style in _STYLES:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    result = call(style, states, t)
+            except Exception:
+                continue
+            self._style = style
+            return result
+        reason = f"called on states of shape {states[0].shape}, raised {cause!r}"
+        raise self._misread(reason) from cause
+
+    def _misread(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{self.name} {reason}. It must take a batch of integer states, one in each row, and "
+            f"treat each row on its own. For example: {_EXAMPLES[self.name]}"
+        )
+
+    def _raw(self, numpy: bool, arguments: list[Any]) -> Any:
+        copies = [np.array(argument) for argument in arguments]
+        with torch.no_grad(), np.errstate(all="ignore"):
+            return self.function(*(copies if numpy else map(torch.from_numpy, copies)))
+
+    def _columns(self, style: Any, states: tuple[np.ndarray, ...], t: Any) -> np.ndarray:
+        numpy, one_time = style
+        if not self.takes_time:
+            return self._shaped(numpy, states, [])
+        if not one_time:
+            return self._shaped(numpy, states, [t])
+        groups = [np.flatnonzero(t == time) for time in np.unique(t)]
+        parts = [self._shaped(numpy, [x[rows] for x in states], [t[rows[0]]]) for rows in groups]
+        return np.concatenate(parts)[np.argsort(np.concatenate(groups))]
+
+    def _shaped(self, numpy: bool, states: Any, times: list[Any]) -> np.ndarray:
+        n = len(states[0])
+        value = _to_numpy(self._raw(numpy, [*states, *times]))
+        if value.dtype.kind not in "biuf" or value.shape[:1] not in ((), (n,)) or value.ndim > 2:
+            raise ValueError(f"its result has dtype {value.dtype} and shape {value.shape}")
+        return value.astype(float).reshape(n, -1) if value.ndim else np.full((n, 1), float(value))
+
+    def _pair(self, style: Any, states: tuple[np.ndarray, ...], t: None) -> Any:
+        n, dim = states[0].shape
+        successors, p = map(_to_numpy, self._raw(style[0], list(states)))
+        if successors.ndim == 2 and dim == 1:
+            successors = successors[..., None]
+        if successors.ndim != 3 or successors.shape[::2] != (n, dim):
+            raise ValueError(f"successors have shape {successors.shape}, not ({n}, k, {dim})")
+        whole = successors.astype(np.int64, copy=False)
+        if successors.dtype.kind == "f" and (whole != successors).any():
+            raise ValueError("successors are not whole numbers")
+        if p.shape not in (whole.shape[:2], whole.shape[1:2]):
+            raise ValueError(f"probabilities have shape {p.shape}, not {whole.shape[:2]}")
+        return whole, np.broadcast_to(p.astype(float), whole.shape[:2])
