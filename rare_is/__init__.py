@@ -13,6 +13,7 @@ from rare_is.estimators._learning import l2_error
 from rare_is.estimators._mdp import PolicyIterationSolver
 from rare_is.estimators._monte_carlo import MonteCarloEstimator
 from rare_is.estimators._policy_only import PolicyOnlyLearner
+from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.estimators._sweep import rate_function, scgf_sweep
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
@@ -38,6 +39,7 @@ __all__ = [
     "PolicyOnlyLearner",
     "Problem",
     "RateEstimate",
+    "SplittingEstimator",
     "__version__",
     "catalog",
     "exceptions",

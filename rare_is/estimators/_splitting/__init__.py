@@ -1,0 +1,1 @@
+"""Adaptive multilevel splitting. Internal: import from `rare_is`."""

@@ -1,0 +1,138 @@
+"""Reaction coordinates: how far a state has come. Any keeps the estimate unbiased."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rare_is._functions import UserFunction, probe_states
+from rare_is._storage import Stored
+from rare_is._validation import shown
+from rare_is.estimators._learning import as_control
+from rare_is.problems._diffusion import Problem
+from rare_is.sets import Box
+
+#: Survival is measured in so many parts of the horizon, so that few steps set a record.
+_TICKS = 256
+
+
+class Coordinate(Stored, torch.nn.Module):
+    """Maps states (n, d) and times (n,) to scores (n,). Higher is nearer the event."""
+
+    takes_time = True
+    #: Values of `bend` for `fit` to choose from.
+    bends: tuple[float, ...] = (0.0,)
+    bend: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("bend", torch.zeros((), dtype=torch.float64))
+
+
+class Given(Coordinate):
+    """The user's function."""
+
+    def __init__(self, function: UserFunction) -> None:
+        super().__init__()
+        self.function, self.takes_time = function, function.takes_time
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        return self.function(x, t)
+
+
+class Value(Coordinate):
+    """`log Psi` as a fitted control knows it: the best coordinate, where it is right."""
+
+    def __init__(self, control: Any) -> None:
+        super().__init__()
+        self.control, self.takes_time = control, getattr(control, "clock", "even") != "none"
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        return -self.control._value(x, t)
+
+
+class Nearness(Coordinate):
+    """Minus the target's level, which counts for more as the time to cover it runs out."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.problem, self.takes_time = problem, problem._horizon_steps is not None
+        self.bends = (0.0, 0.5, 1.0, 2.0) if self.takes_time else (0.0,)
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        gap = _gap(self.problem, x)
+        if not self.takes_time:
+            return -gap
+        urgency = (1 - t / self.problem.horizon).clamp_min(1e-9).sqrt().rsqrt()
+        return -gap * (1 + self.bend * (urgency - 1))
+
+
+class Progress(Coordinate):
+    """The fall of the target's level, or of the terminal cost, where only the last state counts.
+
+    Early progress is discounted, since the dynamics may forget it.
+    """
+
+    bends = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.problem = problem
+        with torch.no_grad():
+            heights = self._height(torch.from_numpy(problem._starts))
+        self.first = float(heights.nan_to_num(0, 0, 0).mean())
+
+    def _height(self, x: Tensor) -> Tensor:
+        problem = self.problem
+        if problem._target is not None:
+            return _gap(problem, x)
+        return problem._cost("terminal_cost", x, torch.full_like(x[:, 0], problem.horizon or 0))
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        return (self.first - self._height(x)) * torch.exp(
+            self.bend * (t / self.problem.horizon - 1)
+        )
+
+
+class Age(Coordinate):
+    """The time survived."""
+
+    def __init__(self, horizon: float) -> None:
+        super().__init__()
+        self.horizon = horizon
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        return (t * (_TICKS / self.horizon) + 1e-4).floor()
+
+
+def _gap(problem: Problem, x: Tensor) -> Tensor:
+    target = problem._target
+    assert target is not None
+    level = target._level(x)
+    if not isinstance(target, Box) or problem.dim == 1:
+        return level
+    # A box's level sees only the furthest coordinate, and would not reward crossing one by one.
+    sides = (x.new_tensor(target.low) - x).clamp_min(0) + (x - x.new_tensor(target.high)).clamp_min(
+        0
+    )
+    return torch.where(level > 0, sides.sum(1), level)
+
+
+def coordinate_for(problem: Problem, given: Any) -> Coordinate:
+    """Return the coordinate that the hyperparameter `reaction_coordinate` stands for."""
+    name = "reaction_coordinate"
+    if given is None:
+        if problem.target is not None and problem.stop_at_target:
+            return Nearness(problem)
+        if problem.target is not None or callable(problem.terminal_cost):
+            return Progress(problem)
+        return Age(problem.horizon or 1.0)
+    if not hasattr(given, "predict"):
+        return Given(UserFunction(given, name, "scalar", probe_states(problem._starts)))
+    control = as_control(name, given, problem)
+    if not hasattr(control, "_value"):
+        raise ValueError(
+            f"{name}={shown(given)} has no value function. Pass a fitted HJBSolver or LSMCSolver, "
+            "or a function of x that grows towards the target."
+        )
+    return Value(control)

@@ -1,0 +1,54 @@
+"""Rebuilds the whole paths of a run, by drawing its legs again from their seeds."""
+
+import dataclasses
+
+import numpy as np
+
+from rare_is._validation import check_memory
+from rare_is.estimators._splitting._runs import Population
+from rare_is.results._paths import Paths, Steps
+
+
+def whole_paths(population: Population) -> Paths:
+    """Return the last replicas of one finished run, weighted so that their mean is its value."""
+    legs, heads, setup = population.legs, population.heads, population.setup
+    assert legs is not None
+    problem, engine, n = setup.problem, setup.engine, len(heads)
+    d, m, lengths = problem.dim, problem.noise_dim, heads["step"].copy()
+    size = int(lengths.sum())
+    advice = "Ask for fewer; estimate() stores none."
+    check_memory(f"Storing n_paths={n} paths", 8.0 * size * (d + 2 * m + 2), advice)
+    states, increments, costs = np.zeros((size, d)), np.zeros((size, m)), np.zeros(size)
+    offsets = np.cumsum(lengths) - lengths
+    # Each path is filled from its end: `pieces` holds the steps just before `stops`.
+    pieces, stops, first_piece = heads["piece"].copy(), lengths.copy(), population.n_pieces
+    for leg in reversed(legs):
+        first_piece -= len(leg.steps)
+        users = np.flatnonzero(pieces >= first_piece)
+        if not len(users):
+            continue
+        options = dataclasses.replace(leg.options, score=None, record=1)
+        control = engine.prepare(population.control, options)
+        steps = engine.run_chunk(control, len(leg.steps), leg.seed, options).steps
+        assert steps is not None and steps.increments is not None and steps.costs is not None
+        firsts = np.cumsum(steps.counts) - steps.counts
+        for path in users:
+            row = pieces[path] - first_piece
+            source = slice(firsts[row], firsts[row] + stops[path] - leg.steps[row])
+            target = slice(offsets[path] + leg.steps[row], offsets[path] + stops[path])
+            states[target], increments[target] = steps.states[source], steps.increments[source]
+            costs[target] = leg.costs[row] + steps.costs[source]
+            pieces[path], stops[path] = leg.parents[row], leg.steps[row]
+    times = (np.arange(size) - np.repeat(offsets, lengths)) * problem._dt
+    log_share = population.log_weights[0] + np.log(n)
+    counted = population.log_payoffs > -np.inf
+    return Paths(
+        log_weights=log_share + population.log_payoffs,
+        log_likelihood_ratios=log_share + heads["paid"],
+        costs=np.where(counted, heads["paid"] - population.log_payoffs, heads["cost"]),
+        outcomes=population.outcomes,
+        n_steps=lengths,
+        final_states=heads["x"].copy(),
+        final_times=lengths * problem._dt,
+        steps=Steps(lengths, states, times, np.zeros((size, m)), increments, costs),
+    )
