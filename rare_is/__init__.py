@@ -5,11 +5,14 @@ from rare_is._version import __version__
 from rare_is.controls._base import Control
 from rare_is.controls._file import load_control
 from rare_is.controls._simple import FunctionControl
+from rare_is.estimators._control_variates import ControlVariate
 from rare_is.estimators._controlled._estimator import ControlledISEstimator
+from rare_is.estimators._deep_bsde import DeepBSDESolver
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._hjb import HJBSolver
 from rare_is.estimators._kl_actor_critic import KLActorCritic
 from rare_is.estimators._learning import l2_error
+from rare_is.estimators._lsmc import LSMCSolver
 from rare_is.estimators._mdp import PolicyIterationSolver
 from rare_is.estimators._monte_carlo import MonteCarloEstimator
 from rare_is.estimators._policy_only import PolicyOnlyLearner
@@ -26,12 +29,15 @@ __all__ = [
     "MDP",
     "ChainProblem",
     "Control",
+    "ControlVariate",
     "ControlledISEstimator",
+    "DeepBSDESolver",
     "DoobSolver",
     "Estimate",
     "FunctionControl",
     "HJBSolver",
     "KLActorCritic",
+    "LSMCSolver",
     "MonteCarloEstimator",
     "Outcome",
     "Paths",

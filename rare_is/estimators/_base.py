@@ -105,6 +105,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         random_state: Any = None,
         n_jobs: int | None = None,
         extrapolate: bool = False,
+        method: Any = "importance",
     ) -> Estimate:
         """Estimate Psi from fresh paths under the fitted control.
 
@@ -125,6 +126,9 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         extrapolate : bool, default=False
             Run at both `dt` and `dt / 2`, remove the leading time-step error and report it as
             `bias`. The limits hold for both runs together. For diffusions only.
+        method : {"importance", "control-variate"} or ControlVariate, default="importance"
+            Reweight controlled paths, which is unbiased; or use the control as a control variate
+            on uncontrolled paths, which is not, and report `bias`. See `ControlVariate`.
 
         Returns
         -------
@@ -134,6 +138,10 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         budget = Budget.checked(n_paths, rtol, max_time)
         seed = self._seed("estimate", self.problem_, self._stream_, random_state)
         run = self._extrapolate if check_choice("extrapolate", extrapolate, (False, True)) else None
+        if not (isinstance(method, str) and method == "importance"):
+            from rare_is.estimators._control_variates import variate_run  # it imports this module
+
+            run = variate_run(self, method, extrapolate)
         with autograd_on():
             result = (run or self._estimate)(self.problem_, budget, seed, self._n_jobs(n_jobs))
         return warn_if_unreliable(result)

@@ -1,0 +1,235 @@
+"""Stochastic gradient descent on the shooting residual: section IV B of Hartmann et al. (2019).
+
+With `u = -Z` and the forward drift `sigma v`, the recursion (61) with the driver (35) ends at
+
+    Y_end - g = Y_0 - cost + log ratio + sum (|u - v|^2 dt / 2 - (u - v) . dW).
+
+That is a sum over steps, so its gradient is gathered in batches of recorded steps, and no graph
+runs through a path.
+"""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import SeedSequence
+from torch import Tensor
+
+from rare_is.controls._base import DiffusionControl
+from rare_is.controls._basis import without_floor
+from rare_is.controls._simple import SumControl
+from rare_is.engines._base import Engine
+from rare_is.engines._seeds import child
+from rare_is.estimators import _bsde
+from rare_is.estimators._iterative import Diverged
+from rare_is.estimators._learning import DiffusionTraining
+from rare_is.estimators._policy_search import Adam
+from rare_is.results._paths import Outcome, Paths
+from rare_is.results._tally import Tally
+
+#: Iterations at the true noise after which the learning rate has halved.
+_DECAY = 60
+#: Y_0 takes the step `_MEMORY / (k + _MEMORY)`, and so mostly recalls the last fifth of k steps.
+_MEMORY = 8
+#: Noise falls by this factor in each iteration whose weights are even enough.
+_COOLING = 1.03
+#: Epsilon adds this share of Psi. A smaller one makes the residuals of failed paths large.
+EPSILON_SHARE = 1.0
+#: Iterations between looks at epsilon.
+_WINDOW = 10
+#: The loss is compared between two spans of this many iterations.
+_PATIENCE = 25
+#: Recorded steps in one evaluation of the control, unless the control is wide.
+_ROWS = 8192
+
+
+def corrections(
+    control: DiffusionControl, paths: Paths, dt: float, heat: float = 1.0, size: int = _ROWS
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield batches of each step's path, and its `|u - v|^2 dt / 2 - (u - v) . dW`."""
+    steps = paths.steps
+    assert steps is not None
+    columns: Any = (steps.path_index, steps.states, steps.times, steps.controls, steps.increments)
+    batches = (torch.from_numpy(column).split(size) for column in columns)
+    for owner, x, t, v, increment in zip(*batches, strict=True):
+        gap = (control(x, t) - v) / heat
+        yield owner, (gap * (0.5 * dt * gap - increment)).sum(1)
+
+
+def summed_corrections(control: DiffusionControl, paths: Paths, *settings: Any) -> np.ndarray:
+    """Return the sum of `corrections` along each path."""
+    total = torch.zeros(len(paths), dtype=torch.float64, device="cpu")
+    with torch.no_grad():
+        for owner, terms in corrections(control, paths, *settings):
+            total.index_add_(0, owner, terms)
+    return total.numpy()
+
+
+@dataclasses.dataclass(eq=False)
+class Shooting(DiffusionTraining):
+    """One run of the deep BSDE method."""
+
+    engine: Engine
+    control: DiffusionControl
+    #: The forward drift; None for the control itself.
+    drift: DiffusionControl | None
+    seed: SeedSequence
+    squared: bool
+    learning_rate: float
+    tol: float
+    n_paths: int
+    #: Recorded steps in one evaluation of the control.
+    rows: int
+    heat: float
+    #: The step at which paths are cut.
+    limit: int
+    log_epsilon: float
+    adapts: bool
+    #: Iterations done at the true noise.
+    age: int = 0
+
+    def __post_init__(self) -> None:
+        self.y0, self.y0_age, self.log_discount = 0.0, 0, 0.0
+        self.window: list[float] = []
+        self.losses: list[float] = []
+        self.first_spread = 0.0
+        self.adam = Adam(self._parameters())
+        self._keep()
+
+    def _parameters(self) -> list[torch.nn.Parameter]:
+        control = self.control
+        return list(
+            (control.correction if isinstance(control, SumControl) else control).parameters()
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # A control pickles on its own, which parts the optimiser from its parameters.
+        self.adam.parameters = self._parameters()
+
+    def _keep(self) -> None:
+        """Note the present state as the last that is known to work."""
+        self.good = [parameter.detach().clone() for parameter in self._parameters()]
+
+    def step(self, iteration: int) -> dict[str, Any]:
+        problem, dt = self.engine.problem, self.engine.problem._dt
+        paths = self.engine.simulate(
+            self.control if self.drift is None else self.drift,
+            self.n_paths,
+            child(self.seed, iteration),
+            record=1,
+            heat=self.heat,
+            max_steps=self.limit,
+        )
+        running, terminal = _bsde.split_costs(problem, paths)
+        terminal = _bsde.regularised(terminal, self.log_epsilon)
+        cut = paths.outcomes == Outcome.TRUNCATED
+        # A cut path is taken to cost as much again, so that dawdling never pays.
+        terminal[cut] = np.abs(running[cut]) + terminal[np.isfinite(terminal)].max(initial=-np.inf)
+        terminal[cut & ~np.isfinite(terminal)] = 0.0
+        shots = paths.log_likelihood_ratios - running - terminal
+        if self.drift is not None:
+            shots += summed_corrections(self.control, paths, dt, self.heat, self.rows)
+        usable = np.isfinite(shots) & (paths.outcomes != Outcome.DIVERGED)
+        if usable.mean() < 0.5 or shots[usable].std() > 1e4 * max(self.first_spread, 1):
+            raise Diverged("the paths or the loss blew up. Lower learning_rate, or dt.")
+        if not self.first_spread:
+            self.first_spread = float(shots[usable].std())
+        self._keep()
+
+        self._move_y0(shots[usable], _bsde.log_discount(problem, paths, running))
+        residuals = shots + self.y0 if self.squared else shots - shots[usable].mean()
+        residuals = np.where(usable, residuals, 0.0)
+        self._descend(paths, residuals)
+        tally = Tally.of(paths)
+        row = {
+            "log_value": self._log_value(),
+            "loss": float(np.square(residuals[usable]).mean()),
+            "ess_fraction": tally.ess / len(paths),
+            "hit_fraction": tally.n_counted / len(paths),
+            "epsilon": math.exp(self.log_epsilon),
+            "noise_factor": self.heat,
+        }
+        self._advance(tally, cut.mean())
+        self._test_convergence(row["loss"])
+        return row
+
+    def _test_convergence(self, loss: float) -> None:
+        """Stop once the loss has ceased to fall by `tol`, and Y_0 is that precise."""
+        self.losses = [*self.losses[1 - 2 * _PATIENCE :], loss]
+        if self.y0_age >= 2 * _PATIENCE and self.heat == 1:
+            earlier, recent = np.reshape(self.losses, (2, _PATIENCE)).mean(1)
+            error = math.sqrt(recent / (self.n_paths * self.y0_age / 5))
+            # Taking epsilon out of the value magnifies its error.
+            self.converged = abs(earlier - recent) < self.tol and (
+                math.log(error + 1e-300) - self.y0 - self._log_value() < math.log(self.tol)
+            )
+
+    def _move_y0(self, shots: np.ndarray, log_discount: float) -> None:
+        """Take a gradient step on the paper's loss; or move `exp(-Y_0)` towards the mean (40)."""
+        rate = _MEMORY / (self.y0_age + _MEMORY)
+        self.y0_age += 1
+        if self.squared:
+            self.y0 -= rate * (self.y0 + float(shots.mean()))
+        else:
+            self.y0 = -_blend(-self.y0, _bsde.log_mean(shots), rate)
+        self.log_discount = _blend(self.log_discount, log_discount, rate)
+
+    def _descend(self, paths: Paths, residuals: np.ndarray) -> None:
+        # Residuals shrink by orders of magnitude, far faster than Adam forgets their scale.
+        weights = torch.from_numpy(residuals / (np.linalg.norm(residuals) + 1e-100))
+        gradient, dt = torch.zeros_like(self.adam.mean), self.engine.problem._dt
+        for owner, terms in corrections(self.control, paths, dt, self.heat, self.rows):
+            gradient += self.adam.gradient(weights[owner] @ terms)
+        if gradient.isfinite().all():
+            self.adam.step(gradient, self.learning_rate / (1 + self.age / _DECAY), memory=0.99)
+        elif residuals.all():  # otherwise a path that blew up has spoilt just this batch
+            raise Diverged("the gradient is not finite. Lower learning_rate, or dt.")
+
+    def _advance(self, tally: Tally, cut_share: float) -> None:
+        """Move the noise, epsilon and the length of paths towards those of the true problem."""
+        if cut_share > 0.02 and self.heat == 1 and self.age % _WINDOW == _WINDOW - 1:
+            self.limit = min(2 * self.limit, 8 * _bsde.FIRST_LIMIT)
+        if self.heat == 1:
+            self.age += 1
+        elif tally.ess > 0.1 * tally.n_paths:
+            self.heat, self.y0_age = max(self.heat / _COOLING, 1.0), 0
+        self.window.append(tally.log_value)
+        if not self.adapts or len(self.window) < (_WINDOW if self.heat == 1 else 2):
+            return
+        change = _bsde.log_mean(np.array(self.window)) - self.log_discount - self.log_epsilon
+        change += math.log(EPSILON_SHARE)
+        self.window = []
+        if math.log(2) < abs(change) < math.inf:
+            # The value stays as it is: only what epsilon adds to it changes.
+            log_value, self.y0_age = self._log_value(), 0
+            self.log_epsilon += change
+            self.y0 = -float(np.logaddexp(log_value, self.log_epsilon + self.log_discount))
+
+    def _log_value(self) -> float:
+        y0 = torch.tensor(self.y0, dtype=torch.float64)
+        return -float(without_floor(y0, self.log_epsilon + self.log_discount))
+
+    def result(self) -> dict[str, Any]:
+        # The newest parameters have not been tried on paths yet.
+        with torch.no_grad():
+            for parameter, good in zip(self._parameters(), self.good, strict=True):
+                parameter.copy_(good)
+        return {
+            "control_": copy.deepcopy(self.control),
+            "engine_": self.engine.name,
+            "log_value_": self._log_value(),
+            "_regularisation_": (self.log_epsilon, self.log_epsilon + self.log_discount),
+            "_age_": self.age,
+        }
+
+
+def _blend(log_old: float, log_new: float, rate: float) -> float:
+    """Return the log of `(1 - rate) old + rate new`."""
+    if rate == 1 or log_old == log_new:
+        return log_new
+    return float(np.logaddexp(math.log1p(-rate) + log_old, math.log(rate) + log_new))
