@@ -16,6 +16,8 @@ from rare_is.estimators._lsmc import LSMCSolver
 from rare_is.estimators._mdp import PolicyIterationSolver
 from rare_is.estimators._monte_carlo import MonteCarloEstimator
 from rare_is.estimators._policy_only import PolicyOnlyLearner
+from rare_is.estimators._reinforcement._reinforce import ReinforceControlLearner
+from rare_is.estimators._reinforcement._td3 import TD3ControlLearner
 from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.estimators._sweep import rate_function, scgf_sweep
 from rare_is.problems._chain import ChainProblem
@@ -45,7 +47,9 @@ __all__ = [
     "PolicyOnlyLearner",
     "Problem",
     "RateEstimate",
+    "ReinforceControlLearner",
     "SplittingEstimator",
+    "TD3ControlLearner",
     "__version__",
     "catalog",
     "exceptions",
