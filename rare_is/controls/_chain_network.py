@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import special
 from torch import Tensor
 
 from rare_is._validation import shown
@@ -155,7 +154,8 @@ class ChainNetwork(UnlistedControl):
         with torch.no_grad():
             shifts = self.network(self._inputs(x, t), t).cpu().numpy()
         logits = base_logits(moves) + shifts[np.arange(len(x))[:, None], moves.labels]
-        return special.log_softmax(logits, axis=1)
+        logits -= logits.max(1, keepdims=True)
+        return logits - np.log(np.exp(logits).sum(1, keepdims=True))
 
     def _arguments(self) -> dict[str, Any]:
         if self._features is not None:

@@ -7,6 +7,9 @@ from rare_is.results._paths import Outcome
 
 _AVOID, _HORIZON = int(Outcome.AVOID), int(Outcome.HORIZON)
 
+#: For loops that allocate nothing. Counting references to their arrays would treble their time.
+compiled = numba.njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
+
 
 @numba.njit(cache=True, nogil=True)
 def cumulate(indptr: np.ndarray, log_policy: np.ndarray) -> np.ndarray:
@@ -23,7 +26,7 @@ def cumulate(indptr: np.ndarray, log_policy: np.ndarray) -> np.ndarray:
     return result
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def walk(
     chain: tuple[np.ndarray, ...],
     walkers: tuple[np.ndarray, ...],

@@ -8,6 +8,8 @@ A move has the logit `base + shift`, where `base = log p + log weight`. Its rewa
 import numba
 import numpy as np
 
+from rare_is.engines._walk import compiled
+
 #: Places in the walker's array: its state, and sums along its current path.
 STATE, TIME, RETURN, ENTROPY, PENALISED = range(5)
 #: Places in the array of totals.
@@ -17,26 +19,26 @@ STEPS, PATHS, RETURNS, ENTROPIES, WHOLE, CLEAN, GAIN, STEP_ENTROPY, ERROR, WORST
 _TRUST = 1.0
 
 
-@numba.njit(cache=True, nogil=True)
-def look_ahead(errors: np.ndarray, decays: np.ndarray, n_step: int) -> np.ndarray:
-    """Add to each one-step error those after it: (65) and (70).
+@compiled
+def look_ahead(
+    errors: np.ndarray, decays: np.ndarray, n: int, n_step: int, sums: np.ndarray
+) -> None:
+    """Fill `sums` with each of `n` one-step errors plus those after it: (65) and (70).
 
     `decays[i]` weighs step i + 1 as seen from step i, and is 0 at the end of a path. With
     `n_step > 0`, only that many errors are added up.
     """
-    sums = errors.copy()
-    for i in range(len(errors) - 2, -1, -1):
-        if n_step == 0:
+    for i in range(n - 1, -1, -1):
+        sums[i] = errors[i]
+        if n_step == 0 and i < n - 1:
             sums[i] += decays[i] * sums[i + 1]
-            continue
         weight = 1.0
-        for j in range(i + 1, min(i + n_step, len(errors))):
+        for j in range(i + 1, min(i + n_step, n)):
             weight *= decays[j - 1]
             sums[i] += weight * errors[j]
-    return sums
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
+@numba.njit(cache=True, nogil=True, _nrt=False, fastmath={"reassoc"})
 def _dot(weights: np.ndarray, row: int, features: np.ndarray, t: int, x: int) -> float:
     total = 0.0
     for k in range(weights.shape[1]):
@@ -44,7 +46,7 @@ def _dot(weights: np.ndarray, row: int, features: np.ndarray, t: int, x: int) ->
     return total
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def learn(
     chain: tuple[np.ndarray, ...],
     model: tuple[np.ndarray, ...],
@@ -55,25 +57,20 @@ def learn(
     starts: np.ndarray,
     walker: np.ndarray,
     totals: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
     rng: np.random.Generator,
 ) -> None:
     """Walk a stretch of path, update the weights from its end backwards, and repeat.
 
-    With `restart`, each stretch begins afresh at one of `starts`.
+    With `restart`, each stretch begins afresh at one of `starts`. `scratch` has three arrays as
+    long as the longest row of moves, and six as long as a stretch.
     """
     indptr, indices, labels, base, rows, weights, weight_rows, stops = chain
     actor, critic, features, norms, average = model
     actor_rate, critic_rate, average_rate, discount, trace = rates
     n_steps, stretch, horizon, max_steps, n_step = sizes
     linear = features.size > 0
-    widest = np.max(indptr[1:] - indptr[:-1])
-    shifts, chances, merits = np.empty(widest), np.empty(widest), np.empty(widest)
-    states, moves = np.empty(stretch, np.int64), np.empty(stretch, np.int64)
-    errors, before, decays = (
-        np.empty(stretch),
-        np.empty(stretch),
-        np.full(stretch, discount * trace),
-    )
+    shifts, chances, merits, states, moves, errors, before, sums, decays = scratch
     backwards = expected and trace == 0
 
     def value(t: int, x: int) -> float:
@@ -111,7 +108,7 @@ def learn(
 
     while totals[STEPS] < n_steps:
         if restart or walker[STATE] < 0:
-            walker[:] = 0.0
+            walker[TIME] = walker[RETURN] = walker[ENTROPY] = walker[PENALISED] = 0.0
             walker[STATE] = starts[int(rng.random() * len(starts))]
         x, began, length, ended = int(walker[STATE]), int(walker[TIME]), 0, False
         here = value(began, x)
@@ -144,9 +141,8 @@ def learn(
             totals[WHOLE] += stops[x] or began + length == horizon
             totals[CLEAN] += walker[PENALISED] == 0
 
-        sums = errors
-        if trace > 0:
-            sums = look_ahead(errors[:length], decays, n_step)
+        if not backwards:
+            look_ahead(errors, decays, length, n_step, sums)
         for i in range(length - 1, -1, -1):
             t, x = began + i, states[i]
             first, now = indptr[x], min(t, max(len(features), len(actor) * (not linear)) - 1)

@@ -16,7 +16,7 @@ from rare_is.problems._graph import FREE, Graph, row_logsumexp
 
 #: The mean of the summed errors along a path, or the largest error of a long run, at which a
 #: table counts as exact.
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-5
 #: Noisy updates have their rates halved after this many iterations, and so on harmonically.
 _PATIENCE = 30
 
@@ -121,11 +121,11 @@ class ListedTraining(Training):
     def _rates(self, iteration: int) -> tuple[float, float, float, float, float]:
         settings = self.settings
         if self.is_exact:
-            actor, critic, average = 1.0, 1.0, DEV.get("avg", 0.3) / self.graph.n_states
+            actor, critic, average = 1.0, 1.0, 0.5 / self.graph.n_states
         elif self.is_table:
             actor, critic, average = (0.15 if settings.bootstraps else 0.05), 0.3, 1e-4
         else:
-            actor, critic, average = DEV.get("lin", (0.05, 0.1, 1e-4))
+            actor, critic, average = 0.05, 0.5, 1e-3
         if not self.is_exact:  # an error that adds up many steps is noisier
             trace = settings.trace(0.0) if settings.bootstraps else 0.0
             reach = min(1 / max(1 - trace, 1e-2), settings.n_step or math.inf)
@@ -145,7 +145,7 @@ class ListedTraining(Training):
             return self.settings.update_every
         if not self.settings.bootstraps or self.graph.horizon is not None:
             return self.max_steps
-        return DEV.get("stretch", 256) if self.is_exact or self.settings.trace(0.0) > 0 else 1
+        return 128 if self.is_exact or self.settings.trace(0.0) > 0 else 1
 
     def _learn(
         self, iteration: int, n_steps: int, starts: np.ndarray, walker: np.ndarray | None
@@ -153,23 +153,27 @@ class ListedTraining(Training):
         graph, settings, totals = self.graph, self.settings, np.zeros(10)
         horizon = graph.horizon or -1
         moves = (graph.indptr, graph.indices, graph.labels, *graph.tilted)
+        rates, stretch = self._rates(iteration), min(self._stretch(), 2**20)
+        decays = np.full(stretch, settings.discount * settings.trace(0.0))
+        per_move, per_step = np.empty((3, np.diff(graph.indptr).max())), np.empty((3, stretch))
         kernels.learn(
             (*moves, graph.weights, graph.rows, graph.stops),
             (self.actor, self.critic, self.features, self.norms, self.average),
-            self._rates(iteration),
-            (n_steps, min(self._stretch(), 2**20), horizon, self.max_steps, settings.n_step),
+            rates,
+            (n_steps, stretch, horizon, self.max_steps, settings.n_step),
             settings.expected,
             walker is None,
             starts,
             np.zeros(5) if walker is None else walker,
             totals,
+            (*per_move, *np.empty((2, stretch), np.int64), *per_step, decays),
             self.rng,
         )
         return totals
 
     def step(self, iteration: int) -> dict[str, Any]:
         graph, saved = self.graph, (self.actor.copy(), self.critic.copy())
-        n_steps = self.settings.batch_size or max(DEV.get("n", 50_000), self.critic.size)
+        n_steps = self.settings.batch_size or max(50_000, self.critic.size)
         totals = self._learn(iteration, n_steps, self.starts, self.walker)
         worst = totals[kernels.WORST]
         if self.is_exact and graph.horizon is None:
@@ -226,6 +230,3 @@ def tabulated(graph: Graph, log_policy: np.ndarray, values: np.ndarray) -> Chain
     viable = np.array([row_logsumexp(row, graph.indptr) > -np.inf for row in table])[rows]
     values = np.where(graph.stops, ends, np.where(viable, values, -np.inf))
     return ChainTable.on(graph, log_policy, np.vstack([values, ends]) if graph.horizon else values)
-
-
-DEV: dict = {}

@@ -31,11 +31,18 @@ _UPDATES, _MINIBATCH = 8, 512
 _PATIENCE = 100
 #: A failed path is worth this much less than the start, where `penalty` is left to us.
 _MARGIN = 5.0
-#: Errors beyond this count as this. Early ones are huge, and would drown the entropy.
-_CLIP = 10.0
+#: Errors beyond this grow only logarithmically.
+_TAME = 3.0
 #: A network on a listed chain becomes a table, if that has no more cells than this.
 _LARGEST_TABLE = 10_000_000
 DEV: dict = {}
+
+
+def _tamed(errors: Tensor) -> Tensor:
+    """Shrink large errors. Early ones are huge, and would drown the entropy (section 4.3)."""
+    c = DEV.get("tame", _TAME)
+    size = errors.abs().clamp(max=1e6)
+    return errors.sign() * torch.where(size > c, c * (1 + (size / c).log()), size)
 
 
 class NetworkTraining(Training):
@@ -56,7 +63,7 @@ class NetworkTraining(Training):
         self.stretch = min(self.stretch, problem._max_steps)
         self.n_walkers = max((settings.batch_size or 4096 * (2 - self.is_chain)) // self.stretch, 1)
         if settings.batch_size is None:
-            self.n_walkers = max(self.n_walkers, 32)
+            self.n_walkers = max(self.n_walkers, min(64, 2**16 // self.stretch + 8))
         self.average, self.penalty = 0.0, settings.penalty or _MARGIN
         if warm is None:
             self._build(torch_generator(child(seed, "weights")))
@@ -264,14 +271,16 @@ class NetworkTraining(Training):
         log_policy, rewards = self.model.policy(batch)
         returns, log_taken = rewards + ahead, log_policy.gather(1, batch["taken"][:, None])[:, 0]
         mean = (log_policy.exp() * returns).sum(1) if settings.expected else returns[:, 0]
-        errors = (mean - here).double().numpy()
+        errors = _tamed(mean - here).double().numpy()
         # Later steps count as far as the current policy would have made them (Retrace).
         ratios = (log_taken - batch["log_mu"]).clamp(max=0).exp().double().numpy()
         trace = settings.trace(DEV.get("trace", 0.8 if self.is_chain else 0.95)) * settings.discount
         decays = (
             trace * ~batch["last"].numpy() * (ratios if settings.expected else np.roll(ratios, -1))
         )
-        later = torch.from_numpy(look_ahead(errors, decays, settings.n_step) - errors).float()
+        sums = np.empty(len(errors))
+        look_ahead(errors, decays, len(errors), settings.n_step, sums)
+        later = torch.from_numpy(sums - errors).float()
         return batch | {"ahead": ahead, "here": here, "later": later}, errors
 
     def _update(self, batch: Batch, iteration: int) -> None:
@@ -303,19 +312,18 @@ class NetworkTraining(Training):
         if self.settings.expected:
             chances, weights = log_policy.detach().exp(), torch.ones(())
             mean = (chances * returns).sum(1)
-            slopes = chances * (returns - mean[:, None]).clamp(-_CLIP, _CLIP)
+            slopes = chances * _tamed(returns - mean[:, None])
             slopes = slopes - chances * slopes.sum(1, keepdim=True)
-            targets = mean + batch["later"]
+            errors = _tamed(mean - batch["here"]) + batch["later"]
         else:
             weights = (log_policy.detach()[:, 0] - batch["log_mu"]).clamp(max=2).exp()
-            targets = returns[:, 0] + batch["later"]
-            slopes = (weights * (targets - batch["here"]).clamp(-_CLIP, _CLIP))[:, None]
-        loss = -(slopes * log_policy.clamp(min=-1e4)).sum(1).mean() / self.dt
+            errors = _tamed(returns[:, 0] - batch["here"]) + batch["later"]
+            slopes = (weights * errors)[:, None]
+        loss = -(slopes * log_policy).sum(1).mean() / self.dt
         if not self.settings.has_critic:
             return loss
         values = self.critic(batch["x"], batch["t"])[:, 0]
-        misses = torch.nn.functional.huber_loss(values, targets, reduction="none", delta=_CLIP)
-        return loss + (weights * misses).mean()
+        return loss + (weights * (values - batch["here"] - errors).square()).mean() / 2
 
     def result(self) -> dict[str, Any]:
         actor, critic = copy.deepcopy((self.control, self.critic))

@@ -81,6 +81,7 @@ class ChainSteps(StepModel):
         ends = fails | (kinds == AVOID) | (t_next == problem._horizon_steps)
         ends |= (kinds == TARGET) & problem.stop_at_target
         y_inputs = self.inputs(y.reshape(-1, x.shape[1]), t_next.reshape(-1))
+        base = base_logits(moves)
         return _tensors(
             x=self.inputs(x, t),
             t=t,
@@ -90,7 +91,8 @@ class ChainSteps(StepModel):
             fails=fails.astype(float),
             end_value=np.zeros(slots.shape),
             last=last,
-            base=base_logits(moves).clip(min=-1e30),
+            # Smaller probabilities would give subnormal gradients, which are very slow.
+            base=np.maximum(base, base.max(1, keepdims=True) - 40),
             labels=moves.labels,
             slots=slots,
             taken=taken * expected,

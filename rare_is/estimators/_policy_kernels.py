@@ -3,14 +3,15 @@
 All parameters of a policy lie in one vector, in the layout that `_forward` reads.
 """
 
-import numba
 import numpy as np
+
+from rare_is.engines._walk import compiled
 
 IDENTITY, TABLE, NETWORK = range(3)
 TRANSITION, ACTION, MODEL_FREE = range(3)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _forward(
     kind: int, theta: np.ndarray, x: np.ndarray, units: np.ndarray, chances: np.ndarray
 ) -> None:
@@ -35,7 +36,9 @@ def _forward(
         for a in range(n_actions):
             chances[a] = theta[int(x[0]) * n_actions + a]
     if kind != IDENTITY:
-        top, total = chances.max(), 0.0
+        top, total = -np.inf, 0.0
+        for a in range(n_actions):
+            top = max(top, chances[a])
         for a in range(n_actions):
             chances[a] = np.exp(chances[a] - top)
             total += chances[a]
@@ -43,7 +46,7 @@ def _forward(
             chances[a] /= total
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _backward(
     kind: int,
     theta: np.ndarray,
@@ -74,7 +77,7 @@ def _backward(
                 result[h * len(x) + f] += slope * units[h] * (1 - units[h]) * x[f]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _project(theta: np.ndarray, n_actions: int, floor: float) -> None:
     """Move each row of an identity policy to the nearest probabilities of at least `floor`."""
     for first in range(0, len(theta), n_actions):
@@ -90,7 +93,6 @@ def _project(theta: np.ndarray, n_actions: int, floor: float) -> None:
                 theta[a] -= excess / free * (theta[a] > floor)
 
 
-@numba.njit(cache=True, nogil=True)
 def tabulate(
     kind: int, theta: np.ndarray, inputs: np.ndarray, n_hidden: int, n_actions: int
 ) -> np.ndarray:
@@ -101,25 +103,25 @@ def tabulate(
     return table
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def learn(
     mdp: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    sizes: tuple[int, int, int, int, int],
+    sizes: tuple[int, int, int, int],
     rates: tuple[float, float, float, float],
     theta: np.ndarray,
     trace: np.ndarray,
     state: int,
     average: float,
     visits: np.ndarray,
+    scratch: tuple[np.ndarray, ...],
     rng: np.random.Generator,
 ) -> tuple[int, float, float]:
     """Make `n_steps` updates. Return the state, the estimate of the average, and the mean cost."""
     transitions, cumulative, costs, inputs = mdp
-    kind, update, n_hidden, recurrent, n_steps = sizes
+    kind, update, recurrent, n_steps = sizes
     rate, average_rate, recency, floor = rates
     n_actions, total = costs.shape[1], 0.0
-    units, chances, weights = np.ones(n_hidden + 1), np.empty(n_actions), np.empty(n_actions)
-    gradient = np.zeros(len(theta))
+    units, chances, weights, gradient = scratch
     for _ in range(n_steps):
         x, cost = inputs[state], 0.0
         _forward(kind, theta, x, units, chances)

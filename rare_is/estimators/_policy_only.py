@@ -207,13 +207,14 @@ class _PolicyTraining(Training):
         visits = np.zeros(self.mdp.n_states, np.int64)
         self.state, self.average, cost = kernels.learn(
             (np.array(self.mdp.transitions), self.cumulative, self.costs, self.inputs),
-            (self.kind, self.update, self.hidden, self.recurrent, n_steps),
+            (self.kind, self.update, self.recurrent, n_steps),
             (rate, min(rate, 0.002), self.recency, self.floor),
             self.theta,
             self.trace,
             self.state,
             self.average,
             visits,
+            (np.ones(self.hidden + 1), *np.empty((2, self.mdp.n_actions)), 0 * self.theta),
             self.rng,
         )
         return cost, visits

@@ -1,5 +1,6 @@
 """Large deviations: the SCGF over a range of biases, and its Legendre transform."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from rare_is.estimators._kl_actor_critic import KLActorCritic
 from rare_is.estimators._long_run import burn_in, run_on
 from rare_is.estimators._sampling import progress_bar
 from rare_is.exact._doob import stationary
+from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
 
@@ -35,9 +37,9 @@ def scgf_sweep(
 ) -> pd.DataFrame:
     """Find the scaled cumulant generating function of an observable at many biases.
 
-    A learner starts each fit from that at the bias before. It sweeps up and then down, and keeps
-    the higher of its two lower bounds: past a dynamical phase transition, a warm start can stay
-    in the wrong phase.
+    A learner starts each fit from that at the bias before. Past a dynamical phase transition,
+    such a warm start can stay in the wrong phase. So it sweeps outwards from `s = 0` and then
+    inwards from both ends, and keeps the higher of its two lower bounds.
 
     Parameters
     ----------
@@ -46,8 +48,8 @@ def scgf_sweep(
         a diffusion, its running cost is `s` times it), and nothing else depends on `s`.
     biases : array-like of shape (n,)
     estimator : KLActorCritic or DoobSolver, optional
-        It is cloned. By default `KLActorCritic(max_iter=50)`; its first fit in each direction
-        runs four times as long.
+        It is cloned. By default `KLActorCritic(max_iter=12)`. The first fit of each run of warm
+        starts gets eight times `max_iter`.
     verbose : bool, default=False
         Show a progress bar.
     random_state : int or numpy generator, optional
@@ -58,8 +60,9 @@ def scgf_sweep(
     DataFrame
         A row for each bias, in the order given: `s`, `scgf` and its `stderr`; the mean
         `observable` and the `entropy` in unit time under the biased dynamics (for a diffusion,
-        relative to the original one); and `lower_bound`, which is true if `scgf` was learned and
-        so may be too low by more than `stderr`.
+        relative to the original one); `lower_bound`, which is true if `scgf` was learned and so
+        may be too low by more than `stderr`; and `reliable`, which is false if paths had not
+        reached their steady state.
 
     Examples
     --------
@@ -73,25 +76,34 @@ def scgf_sweep(
         raise ValueError(f"biases must be a list of numbers; got shape {given.shape}.")
     if not callable(make_problem):
         raise TypeError(f"make_problem must map a bias s to a problem; got {shown(make_problem)}.")
-    estimator = KLActorCritic(max_iter=50) if estimator is None else estimator
+    estimator = KLActorCritic(max_iter=12) if estimator is None else estimator
     if not isinstance(estimator, DoobEstimator):
         raise TypeError(f"estimator must be a KLActorCritic or DoobSolver; got {shown(estimator)}.")
     if getattr(estimator, "checkpoint", None) is not None:
         raise ValueError("estimator has a checkpoint, which serves one fit only. Leave it out.")
     grid, places = np.unique(given, return_inverse=True)
     seed = root_seed(estimator.random_state if random_state is None else random_state)  # type: ignore[attr-defined]
-    order = list(range(len(grid)))
-    passes = [order, order[::-1]] if estimator._is_learned and len(grid) > 1 else [order]
+    passes = _passes(grid) if estimator._is_learned else [list(range(len(grid)))]
+    others: dict[str, Any] = {}
     best: dict[int, dict[str, Any]] = {}
-    with progress_bar(verbose, "sweep", len(grid) * len(passes), "fit") as bar:
+    with progress_bar(verbose, "sweep", sum(map(len, passes)), "fit") as bar:
         for direction, indices in enumerate(passes):
             model = clone(estimator)
             for index in indices:
                 s, stream = float(grid[index]), child(seed, direction, index)
                 if isinstance(estimator, KLActorCritic):
-                    budget = estimator.max_iter * (4 if index == indices[0] else 1)
+                    budget = estimator.max_iter * (8 if index == indices[0] else 1)
                     model.set_params(warm_start=True, max_iter=budget, random_state=stream)
-                model.fit(_long_time_problem(make_problem, s))
+                problem = _long_time_problem(make_problem, s)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", ReliabilityWarning)
+                    model.fit(problem)
+                settled = not any(note.category is ReliabilityWarning for note in caught)
+                others |= {
+                    str(n.message): n.category
+                    for n in caught
+                    if n.category is not ReliabilityWarning
+                }
                 if index not in best or model.scgf_ > best[index]["scgf"]:
                     # The weight is linear in s, so any step gives its slope exactly.
                     step = -0.1 * s if abs(s) > 1e-3 else 1e-2
@@ -104,10 +116,27 @@ def scgf_sweep(
                         "observable": -change / step,
                         "entropy": entropy,
                         "lower_bound": model.scgf_is_lower_bound_,
+                        "reliable": settled,
                     }
                 bar.set_postfix(s=s, scgf=model.scgf_, refresh=False)
                 bar.update()
+    # Fits that lost to the other pass do not matter, so their warnings are left out.
+    if doubtful := [row["s"] for row in best.values() if not row["reliable"]]:
+        message = (
+            f"Paths did not settle at s={shown(sorted(doubtful))}. Raise the estimator's max_iter."
+        )
+        others[message] = ReliabilityWarning
+    for message, category in others.items():
+        warnings.warn(message, category, stacklevel=2)
     return pd.DataFrame([best[index] for index in places.reshape(-1)])
+
+
+def _passes(grid: np.ndarray) -> list[list[int]]:
+    """Return runs of neighbouring places in the sorted `grid`: outwards from 0, then back."""
+    middle = int(np.abs(grid).argmin())
+    sides = [list(range(middle, len(grid))), list(range(middle, -1, -1))]
+    sides = [side for side in sides if len(side) > 1]
+    return sides + [side[:0:-1] for side in sides] or [[middle]]
 
 
 def _long_time_problem(make_problem: Callable[[float], Any], s: float) -> Any:

@@ -6,6 +6,7 @@ each Newton step is a well-scaled linear solve.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,10 @@ from rare_is.exceptions import SimulationError
 from rare_is.problems._graph import row_logsumexp
 from rare_is.problems._stochastic import adjacency
 
-#: Above this many operations for a banded factorisation, a sparse one fills in too much.
-_MOST_DIRECT_WORK = 5e10
 #: Rounds of plain iteration after each Newton step. They are cheap, and flatten its spikes.
 _SMOOTHING = 4
+#: On a long chain a wrong front moves by a few states in each Newton step, and may take ages.
+_PATIENCE = 12
 _EPS = float(np.finfo(float).eps)
 
 
@@ -56,7 +57,8 @@ class LogMatrix:
         ends = np.sort([places[self.rows], places[self.columns]], axis=0)
         widths = np.zeros(self.n)
         np.maximum.at(widths, ends[1], (ends[1] - ends[0]).astype(float))
-        return bool(widths @ widths <= _MOST_DIRECT_WORK and widths.mean() < 500) or self.n < 2000
+        # Lines and planes fill in little. Chains of more dimensions mix fast, which suits Krylov.
+        return self.n <= 1000 or bool(widths.mean() <= 2 * np.sqrt(self.n))
 
     def newton_solver(self, values: np.ndarray, log_sums: np.ndarray, damping: float) -> Any:
         """Return a solver of `(1 + damping - Q) h = b`, where Q is M scaled to be stochastic."""
@@ -71,12 +73,16 @@ class LogMatrix:
 
 
 def perron(
-    matrix: LogMatrix, tol: float, max_iter: int
+    matrix: LogMatrix,
+    tol: float,
+    max_iter: int,
+    rescue: Callable[[LogMatrix, float, float], np.ndarray | None],
 ) -> tuple[np.ndarray, list[dict[str, float]]]:
     """Return the log of the Perron vector of an irreducible matrix, and the iterations.
 
     For any positive vector, the least and the largest of `(M v) / v` enclose the root (Collatz
-    and Wielandt), so "low" and "high" certify its logarithm however the vector was found.
+    and Wielandt), so "low" and "high" certify its logarithm however the vector was found. If
+    Newton's method is slow, `rescue(matrix, low, high)` may supply a better vector.
     """
     values, history = np.zeros(matrix.n), []
     while True:
@@ -86,17 +92,16 @@ def perron(
         size = float(np.ptp(values))
         if high - low <= 2 * max(tol, 4 * _EPS * (size + abs(high))) or len(history) == max_iter:
             return values, history
+        if len(history) == _PATIENCE and (rescued := rescue(matrix, low, high)) is not None:
+            values = rescued - np.median(rescued)
+            continue
         # A step spans at most (high - low) / damping, so the vector's range can double or so.
         damping = max((high - low) / (10 + 2 * size), 1e-14)
-        solve = matrix.newton_solver(values, rates, damping)
-        step = solve(rates - high)
-        # Solving again for what is left of the constant part keeps digits for the rest.
-        step = solve(rates - high - damping * np.median(step))
+        step = matrix.newton_solver(values, rates, damping)(rates - np.median(rates))
         values = values + (step - np.median(step))
         for _ in range(_SMOOTHING):
             rates = matrix.apply(values)
             values += (rates - np.median(rates)) / 2
-        values -= values.max()
 
 
 def first_passage(

@@ -10,7 +10,7 @@ import numpy as np
 
 from rare_is._validation import check_memory
 from rare_is.exact._bellman import LogMatrix, first_passage, perron
-from rare_is.exact._banded import eliminate
+from rare_is.exact._banded import bisect_perron, eliminate
 from rare_is.problems._graph import FREE, TARGET, Graph, row_logsumexp
 
 
@@ -29,7 +29,7 @@ def solve(graph: Graph, tol: float, max_iter: int) -> Solution:
     if graph.horizon is not None:
         return _backward_recursion(graph, graph.horizon)
     if graph.is_long_time:
-        found, history = perron(_restricted(graph, graph.live)[0], tol, max_iter)
+        found, history = perron(_restricted(graph, graph.live)[0], tol, max_iter, bisect_perron)
         values = np.full(graph.n_states, -np.inf)
         values[graph.live] = found
         values -= values[graph.starts].max()
@@ -83,7 +83,7 @@ def _first_passage(
 def stationary(graph: Graph, values: np.ndarray, tol: float, max_iter: int) -> np.ndarray:
     """Return the steady state of the long-time dynamics: the product of both Perron vectors."""
     matrix, _ = _restricted(graph, graph.live)
-    left, _ = perron(matrix.transposed(), tol, max_iter)
+    left, _ = perron(matrix.transposed(), tol, max_iter, bisect_perron)
     logs = np.full(graph.n_states, -np.inf)
     logs[graph.live] = left + values[graph.live]
     weights = np.exp(logs - logs.max())
