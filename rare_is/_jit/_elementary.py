@@ -26,10 +26,12 @@ _HALF_PI = Fraction("1.5707963267948966192313216916397514420986")
 
 def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     """Return `sum(c[k] * x ** k)`."""
-    total = x.like(coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+    # Estrin's scheme: the CPU overlaps its short chains, where Horner's one chain would stall it.
+    terms = [x.like(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = [high * x + low for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 def _reduce(x: Vector, period: Fraction, n_parts: int) -> tuple[Vector, Vector]:
@@ -71,6 +73,11 @@ def expm1(x: Vector) -> Vector:
 
 
 def tanh(x: Vector) -> Vector:
+    if x.kind == "float":  # networks spend their time here; this minimax fit is good to 4e-7
+        x = x.at_least(-8.5).at_most(8.5)
+        square = x * x
+        above = polynomial(square, [1, 0.1267398498, 0.00265718189, 6.867575855e-6, -5.617560229e-9])
+        return x * above / polynomial(square, [1, 0.4600713499, 0.02268379118, 1.916973814e-4])
     scale, series = _exp_parts((x + x).at_least(-40).at_most(40))
     grown = scale * series + (scale - 1)
     return grown / (grown + 2)

@@ -100,7 +100,7 @@ class _Writer:
         nodes = [self.graph.nodes[number] for number in self.needed]
         has_dense = any(node.op == "dense" for node in nodes)
         self._overhang = max((node.literal[1] for node in nodes if node.op == "gather"), default=0)
-        registers = 2 if len(self.needed) < 400 or has_dense else 1
+        registers = 2 if len(self.needed) < 2000 or has_dense else 1
         self.builder = builder = Builder(256 * registers // BITS[kind])
         #: The constant and parameter nodes that the data array holds, in order.
         self.data: list[int] = []

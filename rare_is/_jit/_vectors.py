@@ -65,7 +65,9 @@ class Builder:
         return first.shuffle(first, [0] * self.width)
 
     def store(self, value: "Vector", base: str, offset: int | str) -> None:
-        self.lines.append(f"store {value}, ptr {self.pointer(base, value.kind, offset)}, align 4")
+        # "volatile" keeps LLVM from using masked stores, which are very slow on some CPUs.
+        address = self.pointer(base, value.kind, offset)
+        self.lines.append(f"store volatile {value}, ptr {address}, align 4")
 
     def scratch(self, kind: str, n_vectors: int) -> str:
         """Reserve stack space for the whole call."""

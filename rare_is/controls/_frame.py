@@ -72,16 +72,21 @@ class Frame(Stored, torch.nn.Module):
 
 
 class LevelFeature:
-    """A set's level function, as a coordinate."""
+    """A set's level function as a coordinate; with a `floor`, `log(level + floor)`."""
 
     shape = ()
     takes_time = False
 
-    def __init__(self, region: Set) -> None:
-        self.region = region
+    def __init__(self, region: Set, floor: float | None = None) -> None:
+        self.region, self.floor = region, floor
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.region._level(x)
+        level = self.region._level(x)
+        return level if self.floor is None else torch.log(level.clamp_min(0) + self.floor)
 
     def value_and_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.region._level_and_normal(x)
+        level, normal = self.region._level_and_normal(x)
+        if self.floor is None:
+            return level, normal
+        raised = level.clamp_min(0) + self.floor
+        return torch.log(raised), normal * torch.where(level > 0, 1 / raised, 0.0)[:, None]

@@ -1,0 +1,190 @@
+"""Chooses the coordinates and the splines of a control, and moves its knots to where paths go."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import BSpline
+
+from rare_is._calculus import central_differences, value_and_jacobian
+from rare_is._functions import UserFunction, probe_states
+from rare_is.controls._frame import Frame, LevelFeature
+from rare_is.controls._framed import FramedControl
+from rare_is.controls._spline import SplineControl, Terms
+from rare_is.estimators._controlled._gauss_newton import E
+from rare_is.problems._diffusion import Problem
+from rare_is.results._paths import Paths
+
+#: The most coordinates of one tensor-product spline.
+MAX_TENSOR = 3
+#: (cells, knots in time) by number of coordinates: without time and with it, coarse and fine.
+_TENSOR_SIZES = {
+    1: (((12, 1), (32, 1)), ((8, 5), (20, 12))),
+    2: (((10, 1), (20, 1)), ((5, 4), (9, 8))),
+    3: (((4, 1), (8, 1)), ((2, 3), (4, 6))),
+}
+#: Coefficients for a sum of one-dimensional splines, coarse and fine.
+_ADDITIVE_BUDGET = (400, 1000)
+
+
+def make_frame(
+    problem: Problem, features: Any, kind: str, states: np.ndarray
+) -> tuple[Frame, list[list[list[int]]]]:
+    """Return the coordinates to learn in, and the groups of terms of a spline in them.
+
+    `kind` is the estimator's `control`, and `states` a sample of where paths go.
+    """
+    functions, axes, size = [], None, problem.dim
+    if features is not None:
+        functions, axes = _wrapped(features, problem), torch.zeros((0, size), dtype=torch.float64)
+        size = sum(function.shape[0] for function in functions)
+    if kind in ("spline", "radial") and size > MAX_TENSOR:
+        raise ValueError(
+            f"control={kind!r} is a grid, which takes at most {MAX_TENSOR} coordinates; got {size}. "
+            "Use control='auto', or give features."
+        )
+    additive = kind == "additive" or size > MAX_TENSOR
+    guides = [] if kind == "radial" else _wall(problem)
+    if additive and features is None:
+        axes, guides = _normal_modes(problem, states), guides + _summaries(problem, states)
+    groups = [[[column] for column in range(size)] if additive else [list(range(size))]]
+    if guides:
+        groups.append([[size + column] for column in range(len(guides))])
+    return Frame(problem._noise, axes, functions + guides), groups
+
+
+def _wrapped(features: Any, problem: Problem) -> list[Any]:
+    probes = probe_states(problem._starts)
+    listed = features if isinstance(features, list | tuple) else [features]
+    functions = [UserFunction(function, "features", "columns", probes) for function in listed]
+    if not functions or any(function.takes_time or function.boolean for function in functions):
+        raise ValueError("features must be one or more functions of x alone that return numbers.")
+    return functions
+
+
+def _wall(problem: Problem) -> list[Any]:
+    """Return the log of the distance to `avoid`: near it V is minus that, too steep for a grid."""
+    if problem._avoid is None or problem._avoid._is_flat:
+        return []
+    x = torch.from_numpy(problem._starts[:1])
+    level, normal = problem._avoid._level_and_normal(x)
+    one_step = float(problem._noise.transposed_times(x, normal).norm()) * math.sqrt(problem._dt)
+    return [LevelFeature(problem._avoid, E("FLOOR", 1) * one_step if one_step > 0 else 0.03 * float(level))]
+
+
+def _summaries(problem: Problem, states: np.ndarray) -> list[Any]:
+    """Return what single coordinates cannot show: how far the target is, what the end will cost."""
+    found: list[Any] = []
+    if problem._target is not None and not problem._target._is_flat:
+        found.append(LevelFeature(problem._target))
+    cost = problem._functions.get("terminal_cost")
+    smooth = cost is not None and not (cost.opaque or cost.takes_time or cost.boolean)
+    if cost is not None and smooth and cost(torch.from_numpy(states)).isfinite().all():
+        found.append(cost)
+    return found
+
+
+def _normal_modes(problem: Problem, states: np.ndarray) -> torch.Tensor | None:
+    """Return axes along which the forces decouple, if they beat the given coordinates.
+
+    Matrices that commute share the eigenvectors of a generic combination of them.
+    """
+    if problem.dim > 200:
+        return None
+    rng = np.random.default_rng(0)
+    x = torch.from_numpy(states[rng.integers(len(states), size=12)])
+    fields = [problem._velocity] + [
+        lambda y, cost=cost: value_and_jacobian(cost, y)[1]
+        for name, cost in problem._functions.items()
+        if name.endswith("cost") and not (cost.opaque or cost.boolean)
+    ]
+    matrices = torch.cat([central_differences(field, x) for field in fields]).nan_to_num(0, 0, 0)
+    matrices = matrices + matrices.transpose(1, 2)
+    matrices = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp_min(1e-6)
+    mixture = torch.einsum("n,nij->ij", torch.from_numpy(rng.random(len(matrices))), matrices)
+    axes = torch.linalg.eigh(mixture)[1].T.contiguous()
+
+    def coupling(m: torch.Tensor) -> float:
+        return float(m.square().sum() - m.diagonal(0, 1, 2).square().sum())
+
+    return axes if coupling(axes @ matrices @ axes.T) < 0.2 * coupling(matrices) - 1e-6 else None
+
+
+def make_spline(
+    frame: Frame, clock: str, groups: list[list[list[int]]], fine: bool, n_knots: int | None
+) -> SplineControl:
+    """Return a zero spline control: a coarse one to anneal with, or a fine one."""
+    (main, *guides), timed = groups, clock != "none"
+    if len(main) == 1:
+        n_cells, n_times = _TENSOR_SIZES[len(main[0])][timed][fine]
+    else:
+        each = _ADDITIVE_BUDGET[fine] / len(main)
+        n_times = int(np.clip(math.sqrt(each / 2), 2, 8)) if timed else 1
+        n_cells = int(np.clip(each / n_times - 2, 1, 24 if fine else 10))
+    if n_knots is not None:
+        n_cells = n_knots - 1 if fine else min(n_cells, n_knots - 1)
+    sized = [Terms(main, n_cells), *(Terms(terms, 10 if fine else 5) for terms in guides)]
+    return SplineControl(frame, clock, sized, n_times)
+
+
+def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any, Any, float]:
+    """Return the box and the span of time in which the counting paths move."""
+    steps = paths.steps
+    assert steps is not None
+    kept = paths.counted if paths.counted.sum() >= 10 else np.ones(len(paths), bool)
+    bounds = []
+    for states, tail in ((steps.states[kept[steps.path_index]], 5e-4), (paths.final_states[kept], 0.02)):
+        with torch.no_grad():
+            z = control.frame(control._cast(torch.from_numpy(states), None)[0]).cpu().numpy()
+        bounds.append(np.quantile(np.nan_to_num(z, posinf=0, neginf=0), [tail, 1 - tail], axis=0))
+    low, high = np.minimum(bounds[0][0], bounds[1][0]), np.maximum(bounds[0][1], bounds[1][1])
+    flat = high - low <= 1e-5 * np.abs(high)  # a coordinate that never moves
+    duration = problem.horizon if problem._horizon_steps else np.quantile(paths.final_times[kept], 0.99)
+    margin = flat * (1 + np.abs(high))
+    return low - margin, high + margin, float(duration or 1.0)
+
+
+def transfer(source: SplineControl, target: SplineControl, box: tuple[Any, Any, float]) -> None:
+    """Put `target` on `box`, and make it as like `source` as it can be. They may be one object."""
+    low, high = source.low.numpy().copy(), source.high.numpy().copy()
+    duration, old = float(source.duration), source.coefficients.detach().numpy().copy()
+    tables = {
+        tuple(term): table
+        for start, terms, shape in source.blocks()
+        for term, table in zip(terms, old[start : start + math.prod(shape)].reshape(shape), strict=True)
+    }
+    phases = np.linspace(0, 1, target.n_times)
+    if target.clock == "even":
+        phases = phases * box[2] / duration
+    knots = np.linspace(0, 1, source.n_times)
+    in_time = np.stack([np.interp(phases, knots, row) for row in np.eye(source.n_times)], 1)
+    moved = []
+    for _, terms, shape in target.blocks():
+        points = np.linspace(0, 1, 4 * shape[2])
+        for term in terms:
+            table = np.tensordot(in_time, tables[tuple(term)], 1)
+            for axis, c in enumerate(term, 1):
+                there = (box[0][c] + points * (box[1][c] - box[0][c]) - low[c]) / (high[c] - low[c])
+                matrix = _interpolator(shape[2]) @ _design(there, table.shape[axis])
+                table = np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
+            moved.append(table.ravel())
+    target.place(*box)
+    target.coefficients.detach().copy_(torch.from_numpy(np.concatenate(moved)))
+
+
+@functools.cache
+def _splines(size: int) -> BSpline:
+    return BSpline(np.arange(-2, size + 1) / (size - 2), np.eye(size), 2)
+
+
+def _design(points: np.ndarray, size: int) -> np.ndarray:
+    """Evaluate the B-splines on [0, 1], continued as straight lines beyond."""
+    inside = points.clip(0, 1)
+    return _splines(size)(inside) + _splines(size)(inside, 1) * (points - inside)[:, None]
+
+
+@functools.cache
+def _interpolator(size: int) -> np.ndarray:
+    return np.linalg.pinv(_design(np.linspace(0, 1, 4 * size), size))

@@ -1,0 +1,157 @@
+"""The recommended estimator."""
+
+import os
+from typing import Any
+
+from numpy.random import SeedSequence
+
+from rare_is._validation import check_choice, check_int, check_real
+from rare_is.controls._network import check_hidden
+from rare_is.estimators._controlled._easing import Easing
+from rare_is.estimators._controlled._training import ControlledTraining, Settings
+from rare_is.estimators._iterative import IterativeEstimator
+from rare_is.estimators._learning import ValueMixin, starting_control
+
+_CONTROLS = ("auto", "spline", "additive", "radial", "network")
+_LOSSES = ("auto", "log_variance", "cross_entropy", "relative_entropy")
+
+
+class ControlledISEstimator(ValueMixin, IterativeEstimator):
+    """Learns a control that makes the event common, by Gauss-Newton steps on the weights.
+
+    It starts from an easier problem (more noise, or a larger target), hardens it step by step,
+    and places its basis where the paths go. It needs no starting guess and no domain.
+
+    Parameters
+    ----------
+    control : {"auto", "spline", "additive", "radial", "network"}, default="auto"
+        A tensor-product spline, a sum of one-dimensional splines, a grid of Gaussians, or a
+        network. "auto" takes the first in up to three coordinates and the second above, and
+        adds a network if that leaves a path relative error above about 3.
+    features : callable or list of callables, optional
+        Collective variables, mapping states (n, d) to (n,) or (n, k). The control is learned
+        in them, and pushes along their gradients.
+    n_knots : int, optional
+        Knots or centres along each coordinate. By default the fewer, the more coordinates.
+    hidden_layer_sizes : sequence of int, default=(32, 32)
+        Of a network.
+    loss : {"auto", "log_variance", "cross_entropy", "relative_entropy"}, default="auto"
+        Each step regresses the weights (cross-entropy) or their logarithms on the paths'
+        gradients. The latter serves log-variance and relative entropy alike, since on fresh
+        paths they have one gradient (Nüsken and Richter 2021). "auto" regresses a power of
+        the weights, which rises to 1 as they even out.
+    n_paths : int, optional
+        Paths in each iteration. By default several times the number of coefficients.
+    damping : float, default=1
+        Scales the penalty that keeps each step smooth and small.
+    max_kl : float, default=1
+        The largest Kullback-Leibler divergence of one step.
+    anneal : bool, default=True
+        Whether to start from an easier problem where that helps.
+    max_iter : int, default=300
+        Stopping here, before convergence, raises a `ConvergenceWarning`.
+    max_time : float, optional
+        Seconds after which to stop, at the end of an iteration.
+    checkpoint : str or path-like, optional
+        A file that is written during the fit. If it exists, the fit resumes from it.
+    warm_start : bool, default=False
+        Go on from the control of the last fit.
+    init : fitted estimator, control or callable, optional
+        A control to start from.
+    reference : fitted estimator, control or callable, optional
+        Adds the column `l2_error` to `history_`.
+    engine : {"auto", "fused", "torch", "torch-compile"}, default="auto"
+        "auto" compiles the problem's functions on the CPU, and otherwise runs them in torch.
+    device : str or torch.device, default="cpu"
+    dtype : {"float64", "float32"}, optional
+        Of states and weights; by default float64 on the CPU and float32 elsewhere.
+    n_jobs : int, optional
+        Workers; by default all cores on the fused engine. Results do not depend on it.
+    verbose : bool, default=False
+        Show progress bars.
+    random_state : int or numpy generator, optional
+
+    Attributes
+    ----------
+    problem_ : Problem
+    control_ : Control
+    history_ : DataFrame
+        A row for each iteration. While `easing` is above 0, its figures are those of the easier
+        problem.
+    n_iter_ : int
+    engine_ : str
+        "fused" or "torch".
+
+    Examples
+    --------
+    >>> from rare_is import ControlledISEstimator, catalog
+    >>> model = ControlledISEstimator(random_state=0).fit(catalog.double_well(beta=4.0))
+    >>> f"{model.estimate(rtol=1e-3).value:.1e}"
+    '5.5e-03'
+    """
+
+    def __init__(
+        self,
+        *,
+        control: str = "auto",
+        features: Any = None,
+        n_knots: int | None = None,
+        hidden_layer_sizes: Any = (32, 32),
+        loss: str = "auto",
+        n_paths: int | None = None,
+        damping: float = 1.0,
+        max_kl: float = 1.0,
+        anneal: bool = True,
+        max_iter: int = 300,
+        max_time: float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        warm_start: bool = False,
+        init: Any = None,
+        reference: Any = None,
+        engine: str = "auto",
+        device: Any = "cpu",
+        dtype: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.control = control
+        self.features = features
+        self.n_knots = n_knots
+        self.hidden_layer_sizes = hidden_layer_sizes
+        self.loss = loss
+        self.n_paths = n_paths
+        self.damping = damping
+        self.max_kl = max_kl
+        self.anneal = anneal
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.checkpoint = checkpoint
+        self.warm_start = warm_start
+        self.init = init
+        self.reference = reference
+        self.engine = engine
+        self.device = device
+        self.dtype = dtype
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    _easing_: tuple[str, float, float]
+
+    def _start(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> ControlledTraining:
+        settings = Settings(
+            control=check_choice("control", self.control, _CONTROLS),
+            features=self.features,
+            n_knots=None if self.n_knots is None else check_int("n_knots", self.n_knots, 2),
+            hidden=check_hidden("hidden_layer_sizes", self.hidden_layer_sizes),
+            loss=check_choice("loss", self.loss, _LOSSES),
+            n_paths=None if self.n_paths is None else check_int("n_paths", self.n_paths, 16),
+            damping=check_real("damping", self.damping, 0),
+            max_kl=check_real("max_kl", self.max_kl, 0),
+            anneal=check_choice("anneal", self.anneal, (True, False)),
+        )
+        same = self._is_warm and problem._fingerprint() == self.problem_._fingerprint()
+        easing = Easing(*self._easing_) if same else None
+        engine = self._engine(problem, n_jobs)
+        return ControlledTraining(engine, settings, seed, starting_control(self, problem), easing)

@@ -1,0 +1,172 @@
+"""One Gauss-Newton step: regress the paths' weights on their gradients `G = int phi . dW`.
+
+If a path's log weight is `c + delta . G`, adding `delta` to the coefficients makes it constant.
+What the regression explains is thereby removed, so its noise vanishes near the optimum.
+"""
+
+import functools
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import linalg, sparse
+from torch import Tensor
+
+from rare_is.controls._network import NetworkControl
+from rare_is.controls._spline import SplineControl
+from rare_is.results._paths import Steps
+
+E = lambda k, v: float(os.environ.get(k, v))
+
+
+def efficiency(log_weights: np.ndarray) -> float:
+    """Return the effective sample size over the number of paths."""
+    if not (log_weights > -np.inf).any():
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.square(weights).mean())
+
+
+def regression_targets(log_weights: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return what to regress, and how much each path matters.
+
+    With `v = w ** power` scaled to mean 1, their product is `(v - 1) / power`. At power 1 that is
+    the gradient of the cross-entropy, which seeks out every route and needs no epsilon for paths
+    that fail. Each path matters by `(v + 1) / 2`, so curvature is measured half-way between the
+    present paths and the wanted ones, and no single path can throw the step. At power 0 the
+    targets are the centred log weights: the log-variance.
+    """
+    if power == 0:
+        return log_weights - log_weights.mean(), np.ones(len(log_weights))
+    v = np.exp(power * (log_weights - log_weights.max()))
+    v /= v.mean()
+    return 2 * (v - 1) / (v + 1) / power, (v + 1) / 2
+
+
+def tempering(log_weights: np.ndarray, least_efficiency: float) -> float:
+    """Return the highest power, up to 1, at which the counting paths are that efficient."""
+    counted, power = log_weights[log_weights > -np.inf], 1.0
+    while efficiency(power * counted) < least_efficiency:
+        power *= 0.8
+    return power
+
+
+def novelty(gradients: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Return how far each path strays into coefficients that few others touch; 1 on average."""
+    counted = log_weights > -np.inf
+    squares = np.square(gradients)
+    usual = counted.astype(squares.dtype) @ squares / counted.sum()
+    leverage = squares @ (1 / (usual + E("NFLOOR", 0.003) * usual.mean() + 1e-30))
+    return np.nan_to_num(leverage / leverage[counted].mean(), nan=1.0)
+
+
+class Step(NamedTuple):
+    """A change of coefficients."""
+
+    delta: np.ndarray
+    #: Its Kullback-Leibler divergence.
+    size: float
+    #: Its cosine with the step before: positive while there is a trend, negative amid noise.
+    trend: float
+
+
+def regress(
+    gradients: np.ndarray,
+    targets: np.ndarray,
+    emphasis: np.ndarray,
+    damping: float,
+    last: np.ndarray | None,
+    penalty: np.ndarray | None = None,
+    current: np.ndarray | None = None,
+) -> Step:
+    """Solve the weighted, penalised regression. `gradients` (n, K) is overwritten.
+
+    `penalty` is a matrix of unit trace, or None for a ridge. It counts as much as `damping * K`
+    further paths, and less as the targets shrink. A little of it bears on the `current`
+    coefficients too, so that where no path goes the control is smoothed, not left to noise.
+    """
+    n, size = gradients.shape
+    shares = (emphasis / n).astype(gradients.dtype)
+    mean = shares @ gradients
+    if not np.isfinite(mean).all():  # of paths that diverged
+        gradients[~np.isfinite(gradients).all(1)] = 0
+        mean = shares @ gradients
+    gradients -= mean
+    gradients *= np.sqrt(emphasis).astype(gradients.dtype)[:, None]
+    y = (np.sqrt(emphasis) * targets).astype(gradients.dtype)
+    noise = min(float(y.var()), 1.0)
+    dual = penalty is None and size > n
+    gram = (gradients @ gradients.T if dual else gradients.T @ gradients).astype(np.float64)
+    total = max(float(np.trace(gram)), 1e-300)
+    strength = damping * total * min(size / n, 1.0)
+    pull: Any = 0.0
+    if penalty is not None:
+        strength *= noise + 0.01
+        gram += strength * penalty
+        pull = E("PRIOR", 0.2) * strength * noise * (penalty @ current)
+    # The floor outweighs the rounding of single-precision sums.
+    ridge = strength / len(gram) if penalty is None else 0.0
+    gram[np.diag_indices_from(gram)] += ridge + 1e-5 * np.diag(gram) + 1e-9 * total / size
+    factor = linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
+    delta = linalg.cho_solve(factor, y if dual else y @ gradients - pull, check_finite=False)
+    delta = (delta.astype(y.dtype) @ gradients if dual else delta).astype(np.float64)
+    effect, trend = gradients @ delta.astype(y.dtype), 1.0
+    if last is not None and len(last) == size:
+        earlier = gradients @ last.astype(y.dtype)
+        trend = float(effect @ earlier) / max(float(linalg.norm(effect) * linalg.norm(earlier)), 1e-300)
+    return Step(delta, float(effect @ effect) / (2 * n), trend)
+
+
+def roughness(control: SplineControl) -> np.ndarray:
+    """Return a penalty on the size of the force and, mainly, on its changes from knot to knot."""
+    return _roughness(tuple(shape for _, _, shape in control.blocks()))
+
+
+@functools.lru_cache(maxsize=4)
+def _roughness(shapes: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    def squared_differences(sizes: tuple[int, ...], *axes: int) -> Any:
+        factors = [np.diff(np.eye(size), axes.count(axis), axis=0) for axis, size in enumerate(sizes)]
+        return functools.reduce(sparse.kron, [sparse.csr_array(f.T @ f) for f in factors])
+
+    blocks = []
+    for n_terms, *sizes in shapes:
+        shape, space = tuple(sizes), range(1, len(sizes))
+        block = sum(E("RIDGE", 0.03) * squared_differences(shape, axis) for axis in space)
+        block += sum(squared_differences(shape, a, b) for a in space for b in range(len(shape)))
+        blocks += [block] * n_terms
+    penalty = sparse.block_diag(blocks).toarray()
+    return penalty / np.trace(penalty)
+
+
+def network_gradients(network: NetworkControl, steps: Steps) -> np.ndarray:
+    """Return `d (int u . dW) / d parameters` for each path, of shape (n, P).
+
+    A layer's gradient is the sum over steps of its output's gradient times its input. Cutting
+    paths into segments of one length turns those sums into one batched product.
+    """
+    assert steps.increments is not None
+    counts = steps.counts
+    length = int(counts.max()) if counts.min() == counts.max() else int(np.clip(counts.mean() / 4, 8, 256))
+    n_segments = -(-counts // length)
+    owners = np.repeat(np.arange(len(counts)), n_segments)
+    within = np.arange(len(owners)) - np.repeat(n_segments.cumsum() - n_segments, n_segments)
+    first, end = (counts.cumsum() - counts)[owners] + within * length, counts.cumsum()[owners]
+    like = next(network.parameters())
+    total = like.new_zeros((len(counts), sum(p.numel() for p in network.parameters())))
+    batch = math.ceil(4096 / length)  # rows that stay in cache
+    for start in range(0, len(owners), batch):
+        part = slice(start, start + batch)
+        rows = first[part, None] + np.arange(length)
+        real = (rows < end[part, None]).ravel()
+        rows = np.minimum(rows, end[part, None] - 1).ravel()
+        taps: list[Tensor] = []
+        u = network._evaluate(like.new_tensor(steps.states[rows]), like.new_tensor(steps.times[rows]), taps)
+        pulls = torch.autograd.grad(u, taps[1::2], like.new_tensor(steps.increments[rows] * real[:, None]))
+        pieces = []
+        for entering, pull in zip(taps[::2], pulls, strict=True):
+            entering, pull = (a.detach().reshape(-1, length, a.shape[1]) for a in (entering, pull))
+            pieces += [(pull.transpose(1, 2) @ entering).flatten(1), pull.sum(1)]
+        total.index_add_(0, torch.as_tensor(owners[part], device=like.device), torch.cat(pieces, 1))
+    return total.cpu().numpy()

@@ -1,0 +1,338 @@
+"""The course of a fit: ease the problem, harden it, refine the control, and let it settle."""
+
+import copy
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import SeedSequence
+from scipy import special
+
+from rare_is._validation import check_memory
+from rare_is.controls._base import DiffusionControl
+from rare_is.controls._network import NetworkControl, RadialControl
+from rare_is.controls._simple import SumControl, ZeroControl
+from rare_is.controls._spline import SplineControl
+from rare_is.engines._base import Engine
+from rare_is.engines._seeds import child, torch_generator
+from rare_is.estimators._controlled import _basis, _gauss_newton
+from rare_is.estimators._controlled._gauss_newton import E
+from rare_is.estimators._controlled._easing import Easing, find_easing
+from rare_is.estimators._iterative import Diverged
+from rare_is.estimators._learning import DiffusionTraining, clock_of
+from rare_is.results._paths import Outcome, Paths
+
+_PILOT_PATHS, _PILOT_STEPS = 256, 2000
+#: The efficiency, ess / n, at which an eased problem counts as learned.
+_LEARNED = 0.25
+#: With `control="auto"`, a spline that settles below this efficiency gets a network on top.
+_POOR = 0.08
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The checked hyperparameters."""
+
+    control: str
+    features: Any
+    n_knots: int | None
+    hidden: tuple[int, ...]
+    loss: str
+    n_paths: int | None
+    damping: float
+    max_kl: float
+    anneal: bool
+
+
+class ControlledTraining(DiffusionTraining):
+    """See `ControlledISEstimator`. `control` is what runs; `learner` the part of it in training."""
+
+    seeks_convergence = True
+    learner: Any
+
+    def __init__(
+        self,
+        engine: Engine,
+        settings: Settings,
+        seed: SeedSequence,
+        start: DiffusionControl | None,
+        easing: Easing | None,
+    ) -> None:
+        self.engine, self.settings, self.seed = engine, settings, seed
+        self.problem = problem = engine.problem
+        self.control = start or ZeroControl(problem.dim, problem.noise_dim)
+        self.n_draws = self.n_steps = 0
+        self.step_limit = problem._horizon_steps or _PILOT_STEPS
+        self.mean_length = self.step_limit / 4
+        self.easing = Easing()
+        plain = self._pilot(self.easing)
+        engine.audit(plain)
+        if easing is not None and self._pilot(easing).counted.sum() >= 10:
+            self.easing = easing
+        elif settings.anneal:
+            self.easing = find_easing(problem, self._pilot, plain, explore=easing is None)
+        self.fine = self.easing.amount == 0 and start is not None
+        self._adopt(start)
+        self._begin_stage()
+        #: A settled spline, with its efficiency, kept in case the network does no better.
+        self.fallback: tuple[DiffusionControl, float] | None = None
+
+    def step(self, iteration: int) -> dict[str, Any]:
+        easing, is_network = self.easing, isinstance(self.learner, NetworkControl)
+        paths = self._draw(self._batch_size(), easing, record=int(is_network), gradients=not is_network)
+        log_weights = easing.log_weights(self.problem, paths)
+        efficiency = _gauss_newton.efficiency(log_weights)
+        row = {
+            "path_relative_error": math.sqrt(max(1 / efficiency - 1, 0)) if efficiency else math.inf,
+            "log_value": special.logsumexp(log_weights) - math.log(len(paths)),
+            "hit_fraction": paths.counted.mean(),
+            "ess_fraction": efficiency,
+            "easing": easing.amount,
+            "n_paths": len(paths),
+            "n_steps": self.n_steps,
+            "step_kl": 0.0,
+        }
+        if paths.counted.sum() < 5:
+            self._recover(paths)
+            return row
+        self.efficiencies.append(efficiency)
+        step = self._update(paths, log_weights)
+        if easing.amount > 0:
+            self._anneal(step)
+        else:
+            self._settle(step)
+        return row | {"step_kl": min(step.size * self.rate**2, self.settings.max_kl)}
+
+    def result(self) -> dict[str, Any]:
+        control = self.control
+        if self.fallback is not None and self.fallback[1] >= self._efficiency():
+            control = self.fallback[0]
+        control = copy.deepcopy(control).requires_grad_(False)
+        if isinstance(control, SplineControl):
+            self._calibrate(control)
+        easing = (self.easing.kind, self.easing.amount, self.easing.scale)
+        return {"control_": control, "engine_": self.engine.name, "_easing_": easing}
+
+    # Drawing paths
+
+    def _draw(self, n_paths: int, easing: Easing, **options: Any) -> Paths:
+        self.n_draws += 1
+        seed = child(self.seed, self.n_draws)
+        paths = self.engine.simulate(
+            self.control, n_paths, seed, max_steps=self.step_limit, **easing.options(), **options
+        )
+        self.n_steps += int(paths.n_steps.sum())
+        if paths.counted.sum() >= 10:
+            self.mean_length = float(paths.n_steps.mean())
+        return paths
+
+    def _pilot(self, easing: Easing) -> Paths:
+        paths = self._draw(_PILOT_PATHS, easing)
+        more = int(min(2e5 / paths.n_steps.mean(), 4096))
+        # Where most paths fail at once, more of them cost little and resolve a small share.
+        return self._draw(more, easing) if more > 2 * len(paths) and paths.counted.mean() < 0.3 else paths
+
+    def _survey(self) -> Paths:
+        """Return a few paths with some forty recorded states each."""
+        return self._draw(2 * _PILOT_PATHS, self.easing, record=max(int(self.mean_length / 40), 1))
+
+    def _batch_size(self) -> int:
+        size = sum(parameter.numel() for parameter in self.learner.parameters())
+        if self.settings.n_paths is not None:
+            n_paths = self.settings.n_paths
+        elif isinstance(self.learner, NetworkControl):
+            n_paths = int(np.clip(4e5 / self.mean_length, 256, 2048))
+        else:
+            n_paths = max(int(E("NPK", 6) * size), int(E("NMIN", 1024)))
+            # Uneven weights carry less information.
+            n_paths = int(n_paths * np.clip(0.25 / max(self._efficiency(), 1e-3), 1, 2))
+            # Short paths are cheap, as long as the regression is.
+            n_paths = max(n_paths, int(min(5e5 / self.mean_length, 1e9 / size**2, 16_384)))
+        advice = "Lower n_paths, n_knots or hidden_layer_sizes."
+        check_memory(f"A step on {n_paths} paths and {size} coefficients", 8.0 * n_paths * size, advice)
+        return n_paths
+
+    def _efficiency(self) -> float:
+        return float(np.median(self.efficiencies[-self._window - 1 :])) if self.efficiencies else 0.0
+
+    @property
+    def _window(self) -> int:
+        """Iterations over which progress is judged."""
+        return 8 if isinstance(self.learner, NetworkControl) else 2
+
+    # Building the control
+
+    def _adopt(self, start: DiffusionControl | None) -> None:
+        """Go on training `start` if it is of the wanted kind, or else put a new control on top."""
+        settings, clock = self.settings, clock_of(self.problem)
+        learner = start.correction if isinstance(start, SumControl) else start
+        wanted = {"auto": (SplineControl, NetworkControl), "network": (NetworkControl,), "radial": (RadialControl,)}
+        if type(learner) in wanted.get(settings.control, (SplineControl,)) and learner.clock == clock:
+            self.learner = learner.requires_grad_()
+            return
+        survey = self._survey()
+        assert survey.steps is not None
+        frame, groups = _basis.make_frame(
+            self.problem, settings.features, settings.control, survey.steps.states
+        )
+        if settings.control == "network":
+            learner = self._network(frame)
+        elif settings.control == "radial":
+            n_centers = settings.n_knots or (24, 12, 7, 5)[frame.size + (clock != "none") - 1]
+            learner = RadialControl(frame, clock, n_centers, output="force")
+        else:
+            learner = _basis.make_spline(frame, clock, groups, self.fine, settings.n_knots)
+        learner.place(*_basis.extent(learner, self.problem, survey))
+        self._install(start, learner)
+
+    def _network(self, frame: Any) -> NetworkControl:
+        generator = torch_generator(child(self.seed, "network"))
+        clock, hidden = clock_of(self.problem), self.settings.hidden
+        return NetworkControl(frame, clock, hidden, output="force", generator=generator)
+
+    def _install(self, base: DiffusionControl | None, learner: Any) -> None:
+        self.learner, self.control = learner, learner if base is None else SumControl(base, learner)
+
+    def _move_knots(self, refine: bool = False) -> None:
+        old = new = self.learner
+        if not isinstance(old, SplineControl):
+            return
+        box = _basis.extent(old, self.problem, self._survey())
+        if refine:
+            groups = [terms for terms, _ in old.groups]
+            new = _basis.make_spline(old.frame, old.clock, groups, True, self.settings.n_knots)
+        _basis.transfer(old, new, box)
+        if refine:
+            self._install(self.control.base if isinstance(self.control, SumControl) else None, new)
+
+    def _add_network(self) -> bool:
+        """Put a network on top of a spline that falls short, if that is allowed."""
+        if self.settings.control != "auto" or not isinstance(self.learner, SplineControl):
+            return False
+        if sum(map(len, self.learner.groups[0][0])) < _basis.MAX_TENSOR:
+            return False  # a fine grid lacks nothing that a network has
+        if self.easing.amount == 0:
+            self.fallback = self.control, self._efficiency()
+        network = self._network(copy.deepcopy(self.learner.frame))
+        network.place(*_basis.extent(network, self.problem, self._survey()))
+        self._install(self.control, network)
+        self._begin_stage()
+        return True
+
+    # Learning
+
+    def _begin_stage(self) -> None:
+        self.efficiencies: list[float] = []
+        self.last_delta: np.ndarray | None = None
+        self.rate, self.n_slowdowns, self.n_setbacks = 1.0, 0, 0
+
+    def _update(self, paths: Paths, log_weights: np.ndarray) -> _gauss_newton.Step:
+        settings, learner = self.settings, self.learner
+        if self.problem._horizon_steps is None:
+            # Endless paths must not stall a weak control, but a slow route needs ample room.
+            room = 100 * paths.n_steps[paths.counted].mean()
+            self.step_limit = int(np.clip(room, self.step_limit, 4 * self.step_limit))
+        if settings.loss == "cross_entropy":
+            power = 1.0
+        elif settings.loss == "auto":
+            power = _gauss_newton.tempering(log_weights, 0.25 if self.easing.amount else E("TEMP", 0.1))
+        else:  # a path that fails has no log weight, so a small power stands in for 0
+            power = 0.0 if paths.counted.all() else min(0.3, _gauss_newton.tempering(log_weights, 0.5))
+        if isinstance(learner, SplineControl):
+            gradients, penalty, damping = paths._gradients, _gauss_newton.roughness(learner), E("DAMP", 3)
+        else:
+            assert paths.steps is not None
+            gradients, penalty, damping = _gauss_newton.network_gradients(learner, paths.steps), None, E("NDAMP", 0.03)
+        bonus = E("BON", 1) if self.easing.amount or not self.fine else E("BONF", 0)
+        if bonus and penalty is not None:
+            log_weights = log_weights + bonus * np.log(np.maximum(_gauss_newton.novelty(gradients, log_weights), 1))
+        targets = _gauss_newton.regression_targets(log_weights, power)
+        step = _gauss_newton.regress(gradients, *targets, damping * settings.damping, self.last_delta, penalty, None if penalty is None else learner.coefficients.detach().numpy() / self.easing.heat)
+        if not np.isfinite(step.delta).all():
+            raise Diverged("a step was not finite. Raise damping, or lower dt.")
+        limit = settings.max_kl * (1 if penalty is not None else E("NKL", 0.3))
+        rate = self.rate * (1 if penalty is not None else E("NRATE", 0.5))
+        scale = self.easing.heat * min(rate, math.sqrt(self.rate * limit / max(step.size, 1e-300)))
+        with torch.no_grad():
+            sizes = [parameter.numel() for parameter in learner.parameters()]
+            changes = torch.from_numpy(scale * step.delta).split(sizes)
+            for parameter, change in zip(learner.parameters(), changes, strict=True):
+                parameter += change.reshape(parameter.shape).to(parameter)
+        self.last_delta = step.delta
+        return step
+
+    def _recover(self, paths: Paths) -> None:
+        """Too few paths counted to learn from."""
+        cut = (paths.outcomes == Outcome.TRUNCATED).mean() > 0.5
+        if cut and self.step_limit < min(self.problem._max_steps, 16 * _PILOT_STEPS):
+            self.step_limit *= 4
+        elif self.easing.retreat():
+            self.last_delta = None
+        else:
+            self.n_setbacks += 1
+        if self.n_setbacks >= 2:
+            where = f", with {self.easing}" if self.easing.amount else ""
+            raise Diverged(
+                f"paths have stopped counting{where}. The target may be impossible to reach; if "
+                "not, keep anneal=True, raise n_paths, or give features."
+            )
+
+    def _anneal(self, step: _gauss_newton.Step) -> None:
+        efficiency, n_tries = self.efficiencies[-1], len(self.efficiencies)
+        stalled = (n_tries > self._window and step.trend < 0.1) or n_tries >= 4 * self._window
+        if efficiency < _LEARNED and not stalled:
+            return
+        if self._efficiency() < _POOR / 2 and self._add_network():
+            return
+        self.easing.harden(efficiency)
+        self._begin_stage()
+        self._move_knots()
+
+    def _settle(self, step: _gauss_newton.Step) -> None:
+        efficiencies, window = self.efficiencies, self._window
+        if isinstance(self.learner, SplineControl):
+            if not self.fine:
+                if efficiencies[-1] > _LEARNED or step.trend < 0.1:
+                    self.fine = True
+                    self._move_knots(refine=True)
+                    self.last_delta = None
+                return
+            # Kesten's rule: slow down each time that steps stop pointing the same way.
+            stalled = step.trend < E("TREND", 0.1) or len(efficiencies) > 20 + 5 * self.n_slowdowns
+        else:
+            judged = len(efficiencies) >= 2 * window and len(efficiencies) % window == 0
+            before, now = (-np.log(part).mean() for part in (efficiencies[-2 * window : -window] or [1], efficiencies[-window:]))
+            stalled = judged and now > 0.93 * before
+        self.n_slowdowns += stalled
+        self.rate = 1 / (1 + self.n_slowdowns)
+        if self.n_slowdowns >= E("SLOW", 4) or efficiencies[-1] > 1 - 1e-6:
+            self.converged = not (self._efficiency() < _POOR and self._add_network())
+
+    def _calibrate(self, control: SplineControl) -> None:
+        """Fix the part of V that has no gradient, so that V is `-log Psi`.
+
+        Under the optimal control, V(X_t, t) is the log weight gathered so far, less `log Psi`.
+        """
+        every = max(int(self.mean_length / 40), 1)
+        seed = child(self.seed, "value")
+        paths = self.engine.simulate(self.control, 4 * _PILOT_PATHS, seed, record=every, max_steps=self.step_limit)
+        steps = paths.steps
+        if not paths.counted.any() or steps is None:
+            return
+        x, t = torch.from_numpy(steps.states), torch.from_numpy(steps.times)
+        log_value = special.logsumexp(paths.log_weights) - math.log(len(paths))
+        gaps = steps._log_ratios - steps.costs - log_value - control._value(x, t).numpy()
+        weights = np.exp(paths.log_weights - paths.log_weights.max())[steps.path_index]
+        if control.n_times == 1:
+            weights = weights * (steps.times == 0)
+        position = control._phase(t).numpy() * (control.n_times - 1)
+        hats = np.maximum(1 - np.abs(position[:, None] - np.arange(control.n_times)), 0)
+        # Knots that no path reaches follow their neighbours.
+        slopes = np.diff(np.eye(control.n_times), axis=0)
+        normal = hats.T @ (weights[:, None] * hats) + 1e-6 * weights.sum() * slopes.T @ slopes
+        offsets = np.linalg.solve(normal, hats.T @ (weights * np.nan_to_num(gaps, posinf=0, neginf=0)))
+        _, _, shape = next(control.blocks())
+        first_term = control.coefficients[: math.prod(shape[1:])].view(control.n_times, -1)
+        first_term += torch.from_numpy(offsets)[:, None]
