@@ -12,7 +12,7 @@ from rare_is.controls._network import NetworkControl, RadialControl, check_hidde
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._iterative import IterativeEstimator, Training
 from rare_is.estimators._learning import clock_of
-from rare_is.estimators._policy_search import (
+from rare_is.estimators._reinforcement._policy_search import (
     StepLimit,
     iterations_behind,
     starting_policy,

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from rare_is.controls._base import DiffusionControl
 from rare_is.engines._seeds import child
+from rare_is.estimators._adam import Adam
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining
-from rare_is.estimators._policy_search import (
+from rare_is.estimators._reinforcement._policy_search import (
     RUNAWAY,
-    Adam,
     StepLimit,
     Survey,
     blend,

@@ -14,12 +14,12 @@ from rare_is.controls._base import DiffusionControl
 from rare_is.controls._exploring import ExploringControl
 from rare_is.controls._simple import SumControl
 from rare_is.engines._seeds import child, torch_generator
+from rare_is.estimators._adam import Adam
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining
-from rare_is.estimators._policy_search import (
+from rare_is.estimators._reinforcement._policy_search import (
     MARGIN,
     RUNAWAY,
-    Adam,
     StepLimit,
     Survey,
     blend,
