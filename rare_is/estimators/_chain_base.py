@@ -1,6 +1,8 @@
 """What the estimators for chains share: value functions, and long-time problems."""
 
 import abc
+import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,9 @@ from rare_is.estimators._long_run import draw_rate
 from rare_is.estimators._sampling import Budget
 from rare_is.results._estimate import Estimate
 from rare_is.results._rate import RateEstimate
+
+#: The most paths that are drawn only to rule out rare ones.
+_MOST_PATHS = 10**7
 
 
 class DoobEstimator(RareEventEstimator):
@@ -56,7 +61,15 @@ class DoobEstimator(RareEventEstimator):
     ) -> Estimate:
         if problem._is_long_time:
             return self._rate(problem, budget, seed, n_jobs, getattr(self, "verbose", 0))
-        return super()._estimate(problem, budget, seed, n_jobs)
+        result = super()._estimate(problem, budget, seed, n_jobs)
+        # A table can be exact on all the paths drawn and wrong on a rare one, so weights that
+        # are almost equal say no more than equal ones: one path in n may differ.
+        if budget.rtol and budget.max_time is None:
+            needed = min(math.ceil(1 / budget.rtol), budget.n_paths or _MOST_PATHS)
+            if result.n_paths < needed and result.relative_error <= budget.rtol:
+                result = super()._estimate(problem, Budget(needed), seed, n_jobs)
+        error = max(result.relative_error, 1 / result.n_paths)
+        return dataclasses.replace(result, relative_error=error)
 
     def _score(self, problem: Any, seed: SeedSequence) -> float:
         if problem._is_long_time:

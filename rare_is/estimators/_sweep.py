@@ -13,9 +13,9 @@ from sklearn.base import clone
 
 from rare_is._validation import as_array, shown
 from rare_is.engines._seeds import child, root_seed
+from rare_is.estimators._actor_critic._estimator import KLActorCritic
 from rare_is.estimators._chain_base import DoobEstimator
 from rare_is.estimators._doob import DoobSolver
-from rare_is.estimators._kl_actor_critic import KLActorCritic
 from rare_is.estimators._long_run import burn_in, run_on
 from rare_is.estimators._sampling import progress_bar
 from rare_is.exact._doob import stationary

@@ -6,7 +6,7 @@ import pytest
 from sklearn.model_selection import GridSearchCV
 
 from rare_is import MDP, PolicyIterationSolver, PolicyOnlyLearner, catalog, load_control
-from rare_is.estimators import _policy_kernels as kernels
+from rare_is.estimators._policy import _kernels as kernels
 from rare_is.exceptions import SimulationError
 
 

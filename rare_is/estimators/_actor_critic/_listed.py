@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.random import SeedSequence
 
-from rare_is._validation import check_memory
 from rare_is.controls._chain import ChainTable
-from rare_is.estimators import _kl_kernels as kernels
+from rare_is.estimators._actor_critic import _kernels as kernels
+from rare_is.estimators._actor_critic._features import check_size, fourier_features
+from rare_is.estimators._actor_critic._settings import Settings
 from rare_is.estimators._iterative import Diverged, Training
-from rare_is.estimators._kl_settings import Settings
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import FREE, Graph, row_logsumexp
 
@@ -28,28 +28,6 @@ def is_softened(graph: Graph | None) -> bool:
     return bool(graph.weights.max() == 0 and graph.weights.min() > -np.inf)
 
 
-def fourier_features(graph: Graph, n_modes: int) -> np.ndarray:
-    """Return modes of each coordinate, times modes of time: shape (times, states, F)."""
-    n_times = graph.horizon or 1
-    time_modes = np.arange(min(n_modes, n_times))
-    columns = [np.ones((graph.n_states, 1))]
-    for x in graph.states.T:
-        span = int(np.ptp(x))
-        phases = np.pi * np.outer(x - x.min(), np.arange(1, min(n_modes, span) + 1)) / (span + 1)
-        if np.abs(x[graph.indices] - x[graph.sources]).max() == span > 1:  # a move wraps round
-            columns += [np.cos(2 * phases), np.sin(2 * phases)]
-        else:
-            columns.append(np.cos(phases))
-    space = np.concatenate(columns, axis=1)
-    _check_size(8.0 * space.size * n_times * len(time_modes))
-    time = np.cos(np.pi * np.outer(np.arange(n_times), time_modes) / n_times)
-    return np.einsum("tk,xj->txkj", time, space).reshape(n_times, graph.n_states, -1)
-
-
-def _check_size(n_bytes: float) -> None:
-    check_memory("The learner's tables", n_bytes, "Use approximation='network'.")
-
-
 class ListedTraining(Training):
     """Algorithms 1 to 5 with a table or linear features."""
 
@@ -65,7 +43,7 @@ class ListedTraining(Training):
         self.seeks_convergence = self.is_exact and not graph.is_long_time
         self.is_softened = is_softened(graph)
         n_times = graph.horizon or 1
-        _check_size(8.0 * n_times * (4 * len(graph.indices) + 2 * graph.n_states))
+        check_size(8.0 * n_times * (4 * len(graph.indices) + 2 * graph.n_states))
         table, rows = graph.tilted
         viable = row_logsumexp(table[rows[0]], graph.indptr) > -np.inf
         self.starts = graph.starts[viable[graph.starts]]
@@ -89,7 +67,7 @@ class ListedTraining(Training):
         if function is None:
             return fourier_features(graph, self.settings.n_modes)
         n_times = (graph.horizon or 1) if function.takes_time else 1
-        _check_size(
+        check_size(
             8.0 * n_times * graph.n_states * function(graph.states[:1], np.zeros(1, int)).size
         )
         times = np.zeros(graph.n_states, np.int64)

@@ -16,11 +16,11 @@ from rare_is.controls._network import NetworkControl, RadialControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, torch_generator
+from rare_is.estimators._actor_critic._kernels import look_ahead
+from rare_is.estimators._actor_critic._listed import is_softened, tabulated
+from rare_is.estimators._actor_critic._settings import Settings
+from rare_is.estimators._actor_critic._steps import Batch, ChainSteps, GaussianSteps, StepModel
 from rare_is.estimators._iterative import Diverged, Training
-from rare_is.estimators._kl_kernels import look_ahead
-from rare_is.estimators._kl_listed import is_softened, tabulated
-from rare_is.estimators._kl_settings import Settings
-from rare_is.estimators._kl_steps import Batch, ChainSteps, GaussianSteps, StepModel
 from rare_is.estimators._learning import clock_of
 from rare_is.problems._chain import ChainProblem
 from rare_is.results._paths import Outcome, Paths

@@ -1,4 +1,4 @@
-"""What the estimators for decision processes share, and the exact one."""
+"""The exact solver for decision processes."""
 
 from typing import Any
 
@@ -10,40 +10,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from rare_is.controls._chain import ActionTable
 from rare_is.engines._chain import check_policy
-from rare_is.estimators._base import RareEventEstimator
-from rare_is.estimators._long_run import draw_rate
-from rare_is.estimators._sampling import Budget
+from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.exact._policy_iteration import evaluate, improve
-from rare_is.problems._mdp import MDP
 from rare_is.problems._stochastic import as_indices
-from rare_is.results._estimate import Estimate
-
-
-class MDPEstimator(RareEventEstimator):
-    """Base of the estimators of an `MDP`."""
-
-    _problem_types = (MDP,)
-    _handles_long_time = True
-
-    def _estimate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
-    ) -> Estimate:
-        _, relative = evaluate(problem, check_policy(self.control_, problem))
-        return draw_rate(
-            self._engine(problem, n_jobs),
-            self.control_,
-            lambda x: -relative[x[:, 0]],
-            budget,
-            seed,
-            lower_bound=False,
-            verbose=getattr(self, "verbose", 0),
-        )
-
-    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
-        return self._estimate(problem, Budget(), seed, self._n_jobs(None))
-
-    def _score(self, problem: Any, seed: SeedSequence) -> float:
-        return 0.0 - float(evaluate(problem, check_policy(self.control_, problem))[0][0])
 
 
 class PolicyIterationSolver(MDPEstimator):

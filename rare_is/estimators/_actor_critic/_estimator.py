@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from rare_is.controls._chain import ChainTable, check_states, check_times
 from rare_is.engines._chain import SAMPLE_STEPS
 from rare_is.engines._seeds import child
+from rare_is.estimators._actor_critic._listed import ListedTraining
+from rare_is.estimators._actor_critic._network import NetworkTraining
+from rare_is.estimators._actor_critic._settings import resolve
 from rare_is.estimators._chain_base import DoobEstimator
 from rare_is.estimators._iterative import IterativeEstimator, Training
-from rare_is.estimators._kl_listed import ListedTraining
-from rare_is.estimators._kl_network import NetworkTraining
-from rare_is.estimators._kl_settings import resolve
 from rare_is.estimators._sampling import Budget
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem

@@ -3,14 +3,11 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from rare_is._functions import UserFunction, probe_states
-from rare_is._validation import as_array, check_choice, check_int, check_real
+from rare_is._validation import check_choice, check_int, check_real
 from rare_is.controls._network import check_hidden
+from rare_is.estimators._actor_critic._features import ChainFeatures
 from rare_is.problems._chain import ChainProblem
-from rare_is.problems._chain_functions import ChainFunction
-from rare_is.problems._graph import state_name
 
 _EPISODIC = ("returns", "baseline", "actor_critic")
 _CONTINUING = ("differential", "discounted")
@@ -129,29 +126,3 @@ def _features(features: Any, problem: Any) -> Any:
     if isinstance(problem, ChainProblem):
         return ChainFeatures(features, problem)
     return UserFunction(features, "features", "columns", probe_states(problem._starts))
-
-
-class ChainFeatures:
-    """The user's features of a chain: maps states (n, d) and times (n,) to (n, F)."""
-
-    def __init__(self, features: Any, problem: ChainProblem) -> None:
-        self.table, self.function, self.takes_time = None, None, False
-        if problem._has_matrix and not callable(features):
-            table, n = as_array("features", features), problem.moves.shape[0]
-            if table.ndim not in (1, 2) or len(table) != n or table.size == 0:
-                raise ValueError(f"features must have shape ({n}, F); got shape {table.shape}.")
-            self.table = table.reshape(n, -1)
-            return
-        self.function = ChainFunction(features, "features", timed=True)
-        self.takes_time = self.function.takes_time and problem._horizon_steps is not None
-        _, states, times = problem._sample_steps()
-        self.function.probe(states, t=times - 1)
-
-    def __call__(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:
-        if self.function is None:
-            assert self.table is not None
-            return self.table[x[:, 0]]
-        values = self.function(x, t=t if self.takes_time else np.zeros(len(x), np.int64))
-        if not (finite := np.isfinite(values).all(1)).all():
-            raise ValueError(f"features is not finite in state {state_name(x[~finite][0])}.")
-        return values

@@ -1,0 +1,1 @@
+"""KL-regularised reinforcement learning of trajectories. Internal: import from `rare_is`."""

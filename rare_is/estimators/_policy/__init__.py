@@ -1,0 +1,1 @@
+"""Policies for decision processes. Internal: import from `rare_is`."""
