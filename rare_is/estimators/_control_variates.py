@@ -15,10 +15,10 @@ from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
-from rare_is.estimators._bsde import regularised, split_costs
+from rare_is.estimators._backward._bsde import regularised, split_costs
+from rare_is.estimators._backward._shooting import summed_corrections
 from rare_is.estimators._learning import as_control
 from rare_is.estimators._sampling import Budget, draw_estimate
-from rare_is.estimators._shooting import summed_corrections
 from rare_is.problems._diffusion import Problem
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Outcome, Paths

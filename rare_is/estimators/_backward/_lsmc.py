@@ -13,11 +13,17 @@ from rare_is._validation import as_states, check_choice, check_int, check_memory
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
-from rare_is.estimators import _bsde
-from rare_is.estimators._bases import bounds, choose_frame, given_frame, make_basis, slice_steps
+from rare_is.estimators._backward import _bsde
+from rare_is.estimators._backward._bases import (
+    bounds,
+    choose_frame,
+    given_frame,
+    make_basis,
+    slice_steps,
+)
+from rare_is.estimators._backward._regression import Regression, transitions
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining, ValueMixin, starting_control
-from rare_is.estimators._regression import Regression, transitions
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._tally import Tally

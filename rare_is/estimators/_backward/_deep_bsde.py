@@ -14,10 +14,16 @@ from rare_is.controls._network import ACTIVATIONS, NetworkControl, check_hidden
 from rare_is.controls._simple import SumControl, ZeroControl
 from rare_is.controls._sliced import SlicedControl, StepNetworksControl
 from rare_is.engines._seeds import child, torch_generator
-from rare_is.estimators import _bsde
-from rare_is.estimators._bases import bounds, choose_frame, given_frame, make_basis, slice_steps
+from rare_is.estimators._backward import _bsde
+from rare_is.estimators._backward._bases import (
+    bounds,
+    choose_frame,
+    given_frame,
+    make_basis,
+    slice_steps,
+)
+from rare_is.estimators._backward._shooting import EPSILON_SHARE, Shooting
 from rare_is.estimators._learning import clock_of, starting_control
-from rare_is.estimators._shooting import EPSILON_SHARE, Shooting
 from rare_is.problems._diffusion import Problem
 
 _CONTROLS = ("network", "step-networks", "gaussian", "polynomial")

@@ -24,7 +24,7 @@ from rare_is.controls._basis import without_floor
 from rare_is.controls._simple import SumControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
-from rare_is.estimators import _bsde
+from rare_is.estimators._backward import _bsde
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining
 from rare_is.estimators._policy_search import Adam

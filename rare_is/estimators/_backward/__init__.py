@@ -1,0 +1,1 @@
+"""Solvers of the backward SDE for the free energy. Internal: import from `rare_is`."""
