@@ -1,6 +1,6 @@
 """Rare-event estimates by learned importance sampling."""
 
-from rare_is import catalog, exceptions, sets
+from rare_is import catalog, exceptions, model_selection, sets
 from rare_is._version import __version__
 from rare_is.controls._base import Control
 from rare_is.controls._file import load_control
@@ -55,6 +55,7 @@ __all__ = [
     "exceptions",
     "l2_error",
     "load_control",
+    "model_selection",
     "rate_function",
     "scgf_sweep",
     "sets",

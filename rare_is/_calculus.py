@@ -29,10 +29,17 @@ def value_and_jacobian(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor
     return value.detach(), torch.stack(rows, 1) if value.ndim == 2 else rows[0]
 
 
-def central_differences(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Return the derivative of `f`, shaped as by `value_and_jacobian`, from one call to `f`."""
+def central_differences(
+    f: Callable[[Tensor], Tensor], x: Tensor, length: float = 0.01, rounding: float = 0.0
+) -> Tensor:
+    """Return the derivative of `f`, shaped as by `value_and_jacobian`, from one call to `f`.
+
+    `length` is a typical size of x, for steps near 0. `rounding` is the relative error of `f`, if
+    that is less precise than `x`.
+    """
     n, d = x.shape
-    step = torch.finfo(x.dtype).eps ** (1 / 3) * (x.abs() + 0.1 * x.abs().amax(1, True) + 1e-3)
+    share = max(torch.finfo(x.dtype).eps, rounding) ** (1 / 3)
+    step = share * (x.abs() + 0.1 * (x.abs().amax(1, True) + length))
     shifts = torch.diag_embed(step)
     points = torch.stack([x[:, None] + shifts, x[:, None] - shifts])
     values = f(points.reshape(-1, d))

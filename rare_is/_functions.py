@@ -1,5 +1,6 @@
 """Wraps a user's function so that it maps a batch of states to a tensor of a known shape."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,8 @@ import torch
 from torch import Tensor
 
 from rare_is._calculus import autograd_on, central_differences, value_and_jacobian
-from rare_is._lenient import LenientTensor
+from rare_is._jit._graph import TraceError
+from rare_is._lenient import Escape, LenientTensor, WatchedTensor
 from rare_is._storage import Stored
 from rare_is._validation import shown
 
@@ -23,17 +25,34 @@ _EXPECTED = {
     "noise": ("(n,), (n, d) or (n, d, m) with m <= d", "lambda x: 0.2 * x"),
 }
 
+#: Ways to hand states to a function, the fastest first: as they are; as a `LenientTensor`; as a
+#: numpy array; as a tensor cut off from autograd; as a leaf that the function may differentiate by.
+_STYLES = ("torch", "lenient", "numpy", "detached", "leaf")
+_TIME_NAMES = ("t", "time", "times")
 
-def probe_states(starts: np.ndarray) -> Tensor:
-    """Return a few states near `starts` (n, d). Their number is never d, to tell axes apart."""
+
+def probe_states(starts: np.ndarray, length: float = 1.0) -> Tensor:
+    """Return a few states near `starts` (n, d). Their number is never d, to tell axes apart.
+
+    `length` is the size of a typical state, for starts that are all zero.
+    """
     dim = starts.shape[1]
     rng = np.random.default_rng(0)
     states = starts[rng.integers(len(starts), size=6 if dim == 5 else 5)]
-    scale = np.where(states != 0, np.abs(states), np.abs(states).max() or 1.0)
+    scale = np.where(states != 0, np.abs(states), np.abs(states).max() or length)
     return torch.from_numpy(states + 0.02 * scale * rng.standard_normal(states.shape))
 
 
-def _takes_time(function: Callable[..., Any]) -> bool:
+def far_states(states: Tensor) -> Tensor:
+    """Return states ever further from `states`, on both sides, to meet a function's branches."""
+    distances = np.array([0.3, 1, 3, 10, 30, 100])[:, None] * float(states.abs().max())
+    shifts = torch.from_numpy(
+        distances * np.random.default_rng(1).standard_normal((6, states.shape[1]))
+    )
+    return torch.cat([states[:1] + shifts, states[:1] - shifts])
+
+
+def _takes_time(function: Callable[..., Any], name: str) -> bool:
     inspected = function.forward if isinstance(function, torch.nn.Module) else function
     if isinstance(inspected, np.ufunc):
         return False
@@ -42,9 +61,26 @@ def _takes_time(function: Callable[..., Any]) -> bool:
     except (TypeError, ValueError):
         return False
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return len(positional) > 1 and (
-        positional[1].default is inspect.Parameter.empty or positional[1].name in ("t", "time")
-    )
+    if len(positional) < 2:
+        return False
+    first, second = positional[:2]
+    if second.name.lower().strip("_") in _TIME_NAMES:
+        return True
+    if second.default is not second.empty:
+        return False
+    if first.name in _TIME_NAMES:
+        raise ValueError(
+            f"{name} takes ({first.name}, {second.name}), but is called as f(x, t), with the "
+            "states first. Swap its arguments."
+        )
+    if not second.name.startswith("_"):
+        warnings.warn(
+            f"{name} gets the time as its second argument, {second.name!r}. If that is meant, "
+            "call it t. All coordinates are in the first argument, and a parameter can be fixed "
+            f"with functools.partial(f, {second.name}=...).",
+            stacklevel=2,
+        )
+    return True
 
 
 def _agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
@@ -72,7 +108,7 @@ class UserFunction(Stored):
     boolean : bool
         It returns booleans; calls give them as 0 and 1.
     opaque : bool
-        Autograd cannot see through it, so derivatives are central differences.
+        Neither autograd nor a trace can see through it, so derivatives are central differences.
     shape : tuple of int
         Shape of the result for one state.
     """
@@ -83,24 +119,32 @@ class UserFunction(Stored):
         if not callable(function):
             raise TypeError(f"{name} must be a function of x; got {shown(function)}.")
         self.function, self.name, self.output = function, name, output
-        self.takes_time = _takes_time(function)
-        failures = []
-        for style in ("torch", "lenient", "numpy"):
+        self.takes_time = _takes_time(function, name)
+        self.length = float(states.abs().max())
+        failures: dict[str, Exception] = {}
+        for style in _STYLES:
             for time_column in (False, True)[: 1 + self.takes_time]:
-                self.style, self.time_column = style, time_column
+                self.style, self.time_column, self.opaque = style, time_column, False
                 try:
                     with warnings.catch_warnings(action="ignore"), autograd_on():
                         self._probe(states.clone())
                     return
                 except Exception as error:  # the user's code may raise anything
-                    failures.append(error)
-        cause = next((e for e in failures if isinstance(e, _Misread)), failures[0])
+                    failures.setdefault(style, error)
+        uses_numpy = "numpy" in str(failures["torch"])
+        cause = next(
+            (error for error in failures.values() if isinstance(error, _Misread)),
+            failures["numpy" if uses_numpy else "torch"],
+        )
         expected, example = _EXPECTED[output]
         reason = cause if isinstance(cause, _Misread) else f"raised {cause!r}"
+        hint = ". The time t is a tensor of shape (n,)." if self.takes_time else ""
+        if getattr(function, "training", False):
+            hint += " (A module with dropout or batch norm needs .eval().)"
         raise ValueError(
             f"{name}, called on x of shape (n, d) = {tuple(states.shape)}, {reason}. It must take "
             f"a batch of states, one in each row, and return shape {expected}. For example: "
-            f"{example}" + (". The time t is a tensor of shape (n,)." if self.takes_time else "")
+            f"{example}{hint}"
         ) from cause
 
     def __call__(self, x: Tensor, t: Tensor | None = None) -> Tensor:
@@ -120,51 +164,105 @@ class UserFunction(Stored):
             return value_and_jacobian(lambda y: self(y, t), x)
         return self(x, t), self._differences(x, t)
 
-    def _differences(self, x: Tensor, t: Tensor | None) -> Tensor:
+    def _differences(self, x: Tensor, t: Tensor | None, stretch: float = 1.0) -> Tensor:
         times = None if t is None else t.repeat_interleave(x.shape[1]).repeat(2)
         precise = x.double() if x.device.type == "cpu" else x
-        return central_differences(lambda y: self(y, times), precise).to(x.dtype)
+        rounding = self.rounding * stretch**3
+        with torch.no_grad():
+            slopes = central_differences(lambda y: self(y, times), precise, self.length, rounding)
+        return slopes.to(x.dtype)
+
+    def _arguments(self, x: Tensor, t: Tensor | None) -> list[Tensor]:
+        if not self.takes_time:
+            return [x]
+        t = x.new_zeros(len(x)) if t is None else t.to(x.dtype)
+        return [x, t[:, None] if self.time_column else t]
 
     def _raw(self, x: Tensor, t: Tensor | None) -> Tensor:
-        arguments: list[Any] = [x]
-        if self.takes_time:
-            t = x.new_zeros(len(x)) if t is None else t.to(x.dtype)
-            arguments.append(t[:, None] if self.time_column else t)
+        if self.opaque and torch._C._len_torch_dispatch_stack():
+            # A trace would take its values on the sample states for constants.
+            raise TraceError(f"{self.name} goes through numpy, or hides its gradient from torch")
+        arguments = self._arguments(x, t)
         if self.style == "numpy":
             with np.errstate(all="ignore"):  # the engines report what is not finite
-                value = self.function(
-                    *(a.detach().cpu().double().numpy().copy() for a in arguments)
-                )
+                value = self.function(*(a.numpy(force=True).astype(float) for a in arguments))
+        elif self.style == "detached":
+            value = self.function(*(a.detach().cpu().double().clone() for a in arguments))
+        elif self.style == "leaf":
+            with autograd_on():
+                leaf = x.detach().clone().requires_grad_()
+                value = self.function(leaf, *(a.clone() for a in arguments[1:])).detach()
         elif self.style == "lenient" or x.dtype != torch.float64 or x.device.type != "cpu":
             value = self.function(*(a.clone().as_subclass(LenientTensor) for a in arguments))
         else:
             value = self.function(*arguments)
         if isinstance(value, Tensor):
             return value.as_subclass(Tensor) if type(value) is not Tensor else value
+        if value is None:
+            raise _Misread("returned None")
         return torch.from_numpy(np.array(value))
 
     def _probe(self, x: Tensor) -> None:
         n, dim = x.shape
         t = torch.linspace(0.01, 0.1, n, dtype=x.dtype)
         # A leaf that needs gradients rejects both numpy calls and writes into the state.
-        raw = self._raw(x.clone().requires_grad_(), t).detach()
+        raw = self._raw(x.clone().requires_grad_(), t.clone().requires_grad_()).detach()
+        if raw.is_complex():
+            raise _Misread("returned complex numbers")
+        if raw.ndim == 0 and not self._is_constant():
+            raise _Misread("returned one number for the whole batch")
         self.boolean = raw.dtype == torch.bool
+        self.rounding = torch.finfo(raw.dtype if raw.is_floating_point() else x.dtype).eps
         self.shape = self._shape(tuple(raw.shape), n, dim)
-        value = self(x, t).detach()
-        halves = torch.cat([self(x[:2], t[:2]), self(x[2:], t[2:])]).detach()
-        if not _agree(halves, value, 1e-5):
-            if raw.ndim == 0:
-                raise _Misread("returned one number for the whole batch")
+        with torch.no_grad():  # as the engines call it
+            value = self(x, t)
+            others = [torch.cat([self(x[:2], t[:2]), self(x[2:], t[2:])])]
+            wide = torch.cat([far_states(x), x])
+            wide_t = torch.cat([torch.linspace(0, 10, len(wide) - n, dtype=x.dtype), t])
+            try:
+                others.append(self(wide, wide_t)[-n:])
+            except Exception:  # it need not be defined where paths never go
+                wide, wide_t = x, t
+        if not all(_agree(other, value, 1e-5) for other in others):
             raise _Misread("gave a state a result that depends on the other rows, or on chance")
-        self.opaque = self.style == "numpy"
-        if not self.opaque and not self.boolean:
-            _, slope = value_and_jacobian(lambda y: self(y, t), x)
-            rounding = torch.finfo(raw.dtype).eps if raw.is_floating_point() else 0.0
-            noise = 1e7 * rounding * float(value.nan_to_num(0, 0, 0).abs().max())
-            differences = self._differences(x, t)
-            self.opaque = not _agree(slope, differences, 1e-2) and bool(
-                ((slope - differences).abs() > noise).any()
-            )
+        self.opaque = (
+            self.style in ("numpy", "detached")
+            or self._escapes(x, t)
+            or self._hides_gradient(wide, wide_t)
+        )
+
+    def _is_constant(self) -> bool:
+        """Tell whether the function returns without looking at its arguments."""
+        with contextlib.suppress(Exception):
+            self.function(*[None] * (1 + self.takes_time))
+            return True
+        return False
+
+    def _escapes(self, x: Tensor, t: Tensor) -> bool:
+        try:
+            self.function(*(a.clone().as_subclass(WatchedTensor) for a in self._arguments(x, t)))
+        except Exception as error:
+            return isinstance(error, Escape)
+        return False
+
+    def _hides_gradient(self, x: Tensor, t: Tensor) -> bool:
+        """Tell whether autograd misses a slope that differences at two step sizes agree on."""
+        if self.boolean or self.output in ("vector", "noise"):
+            return False
+        _, slope = value_and_jacobian(lambda y: self(y, t), x)
+        try:
+            fine, coarse = self._differences(x, t), self._differences(x, t, stretch=2.7)
+        except Exception:  # a step may leave the function's domain
+            return False
+        miss, doubt, size = (
+            a.abs().flatten(1).amax(1) for a in (slope - fine, coarse - fine, fine)
+        )
+        # Rounding can make both differences zero, or equal, where the value dwarfs its changes.
+        resolved = (
+            size * self.length > self.rounding**0.5 * self(x, t).abs().reshape(len(x), -1)[:, 0]
+        )
+        blind = slope.flatten(1).eq(0).all(1)
+        return bool(((miss > 0.01 * size + 20 * doubt) & (resolved | blind)).any())
 
     def _shape(self, got: tuple[int, ...], n: int, dim: int) -> tuple[int, ...]:
         rest = got[1:]

@@ -24,12 +24,36 @@ class LenientTensor(Tensor):
         cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if func is not Tensor.__setitem__:
+            target = args[0] if _writes_in_place(func) else None
             with torch._C.DisableTorchFunctionSubclass():
                 own = [a for a in tree_leaves((args, kwargs)) if isinstance(a, cls)]
                 like = next((a for a in own if a.is_floating_point()), None)
                 if like is not None:
                     args, kwargs = tree_map(lambda a: _matched(a, like), (args, kwargs))
+                    if isinstance(target, Tensor) and target.device == like.device:
+                        args = (target, *args[1:])  # a converted copy would swallow the write
         return super().__torch_function__(func, (cls,), args, kwargs)
+
+
+class Escape(Exception):
+    """Values computed from a `WatchedTensor` were taken out of torch."""
+
+
+class WatchedTensor(LenientTensor):
+    """Raises `Escape` where its values pass to numpy or Python, which no trace can follow."""
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in ("numpy", "__array__", "tolist", "item", "__float__"):
+            raise Escape
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+def _writes_in_place(func: Any) -> bool:
+    name = getattr(func, "__name__", "")
+    return name.endswith("_") and not name.endswith("__")
 
 
 def _matched(operand: Any, like: Tensor) -> Any:
@@ -47,7 +71,7 @@ def _taking_arrays(name: str) -> Callable[[Tensor, Any], Any]:
     return method
 
 
-for _operator in ("add", "sub", "mul", "truediv", "pow", "matmul"):
+for _operator in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"):
     for _name in (f"__{_operator}__", f"__r{_operator}__"):
         setattr(LenientTensor, _name, _taking_arrays(_name))
 for _name in ("__lt__", "__le__", "__gt__", "__ge__"):

@@ -14,21 +14,27 @@ import torch
 #: The most memory that one request (stored paths, a grid, a table) may take.
 MEMORY_LIMIT = 4 * 2**30
 
+_SHORT = reprlib.Repr()
+_SHORT.maxother = _SHORT.maxstring = 60
+
 
 def shown(value: object) -> str:
     """Return a repr short enough for an error message."""
-    return reprlib.repr(value)
+    return _SHORT.repr(value)
 
 
-def _unboxed(value: Any) -> Any:
-    if isinstance(value, np.ndarray | torch.Tensor) and value.ndim == 0:
-        return value.item()
-    return value
+def unboxed(value: Any) -> Any:
+    """Return the Python number in an array or tensor of one entry, and anything else as it is."""
+    if not isinstance(value, np.ndarray | np.generic | torch.Tensor) or math.prod(value.shape) != 1:
+        return value
+    if value.dtype in (np.float32, torch.float32):
+        return float(str(np.float32(value.item())))  # 0.005 as it was typed, not 0.004999999888
+    return value.item()
 
 
 def check_int(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int. A whole float such as 1e6 is accepted."""
-    value = _unboxed(value)
+    value = unboxed(value)
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
     if not whole or isinstance(value, bool) or value < minimum:
         raise ValueError(f"{name} must be a whole number >= {minimum}; got {shown(value)}.")
@@ -44,7 +50,7 @@ def check_real(
     closed: bool = False,
 ) -> float:
     """Return `value` as a finite float between the bounds, which `closed` includes."""
-    value = _unboxed(value)
+    value = unboxed(value)
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and (low <= number <= high if closed else low < number < high):
@@ -73,12 +79,14 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
         if value is None or raw.dtype.kind in "cSU":
             raise TypeError
         array = np.array(raw, dtype=np.float64, order="C")
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         raise ValueError(
             f"{name} must be real numbers in a regular array; got {shown(value)}."
         ) from None
-    if np.isnan(array).any() or (finite and np.isinf(array).any()):
-        raise ValueError(f"{name} must hold finite numbers; got {shown(array.tolist())}.")
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} must hold finite numbers; got {array[bad][0]}{place}.")
     return array
 
 

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is._calculus import value_and_jacobian
-from rare_is._functions import UserFunction, probe_states
+from rare_is._functions import UserFunction, far_states, probe_states
 from rare_is._margins import margin
 from rare_is._storage import Stored
 from rare_is._validation import as_array, as_states, check_real, shown
@@ -54,6 +54,8 @@ class Set(Stored, abc.ABC):
         """
         states = as_array("X", X)
         states = as_states("X", states, self._dim or (states.shape[-1] if states.ndim else 1))
+        if len(states) == 0:
+            return np.zeros(0)
         bound = self._bind("X", probe_states(states))
         return bound._level(torch.from_numpy(states)).detach().numpy()
 
@@ -78,6 +80,9 @@ class Set(Stored, abc.ABC):
 
     def __invert__(self) -> "Set":
         return _Complement(self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("Combine sets with |, & and ~; `or`, `and` and `not` would drop one.")
 
     @abc.abstractmethod
     def _level(self, x: Tensor) -> Tensor:
@@ -218,8 +223,22 @@ class Region(Set):
         if function.takes_time:
             raise ValueError(f"The Region in {name} must be a function of x alone; it takes t.")
         bound._function = self._with_margin(function, states) if function.boolean else function
-        bound._is_flat = bound._function.boolean
+        bound._is_flat = bound._function.boolean or self._is_step(bound._function, states)
         return bound
+
+    @staticmethod
+    def _is_step(function: UserFunction, states: Tensor) -> bool:
+        """Tell whether numbers only mark the two sides, and refuse 0 and 1 for that."""
+        try:
+            values = set(function(torch.cat([states, far_states(states)])).tolist())
+        except Exception:  # it need not be defined so far out
+            return False
+        if values <= {0.0, 1.0}:
+            raise ValueError(
+                f"{function.name} returns only the numbers 0 and 1, of which 0 would mean inside. "
+                "Return booleans, true inside, or better a distance that is <= 0 inside."
+            )
+        return len(values) <= 2
 
     def _with_margin(self, test: UserFunction, states: Tensor) -> UserFunction:
         try:
@@ -233,7 +252,7 @@ class Region(Set):
 
     def _level(self, x: Tensor) -> Tensor:
         value = self._function(x)
-        return 1 - 2 * value if self._is_flat else value
+        return 1 - 2 * value if self._function.boolean else value
 
     def _level_and_normal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self._is_flat:

@@ -85,6 +85,8 @@ class DiffusionControl(Control):
         """Apply `function(x, t)` to what a user passed, and return numpy."""
         states = as_states("X", X, self.dim)
         times = as_array("t", 0.0 if t is None else t).reshape(-1)
+        if len(states) == 1:
+            states = states.repeat(len(times), axis=0)
         if len(times) not in (1, len(states)):
             raise ValueError(
                 f"t must be one time, or one for each of {len(states)} states; got {len(times)}."

@@ -3,16 +3,16 @@
 import json
 import os
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
 import torch
 
+from rare_is._calculus import autograd_on
 from rare_is._functions import UserFunction
 from rare_is._jit._graph import TraceError
 from rare_is._jit._replay import ReplayedFunction
-from rare_is._storage import FORMAT, atomic_write, check_format
+from rare_is._storage import FORMAT, RENAMED, atomic_write, check_format
 from rare_is._validation import shown
 from rare_is._version import __version__
 from rare_is.controls._base import Control
@@ -36,11 +36,13 @@ def _classes() -> dict[str, Any]:
 def save_control(control: Control, path: str | os.PathLike[str]) -> None:
     """Write `control` to `path`, atomically."""
     arrays: list[np.ndarray] = []
+    with autograd_on():
+        description = _encode(control, arrays, 0)
     header = {
         "kind": _KIND,
         "format": FORMAT,
         "written_by": __version__,
-        "control": _encode(control, arrays, 0),
+        "control": description,
         "state": _encode(dict(control.state_dict()), arrays, 0),
     }
     with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -73,24 +75,23 @@ def load_control(path: str | os.PathLike[str]) -> Control:
     name = repr(os.fspath(path))
     with open(os.path.expanduser(path), "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(file) as archive, autograd_on():
                 header = json.loads(archive.read(_HEADER))
                 if header["kind"] != _KIND:
                     raise ValueError(f"it holds a {header['kind']}")
                 check_format(header["format"], name)
                 control = _decode(header["control"], archive)
+                if not isinstance(control, Control):
+                    raise ValueError(f"it holds a {type(control).__name__}")
                 control.load_state_dict(_decode(header["state"], archive), assign=True)
                 return control
         except FormatError:
             raise
-        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, *_MALFORMED) as error:
+        except Exception as error:  # damage can surface in zip, zlib, json, numpy or torch
             raise FormatError(
                 f"{name} is not a whole rare_is control file ({error}). It may be truncated, or of "
                 "another kind: this reads what control_.save wrote, and a pickle needs pickle.load."
             ) from error
-
-
-_MALFORMED = (LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
 def _encode(value: Any, arrays: list[np.ndarray], dim: int) -> Any:
@@ -130,7 +131,10 @@ def _decode(data: Any, archive: zipfile.ZipFile) -> Any:
     if not isinstance(data, dict):
         return data
     if "class" in data:
-        return _classes()[data["class"]](**_decode(data["arguments"], archive))
+        name = RENAMED.get(data["class"], data["class"])
+        if name not in _classes():
+            raise ValueError(f"rare_is {__version__} has no control called {shown(name)}")
+        return _classes()[name](**_decode(data["arguments"], archive))
     ((tag, content),) = data.items()
     if tag == "tuple":
         return tuple(_decode(content, archive))

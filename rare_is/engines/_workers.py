@@ -1,6 +1,7 @@
 """Runs independent tasks on threads, or on whichever joblib backend the user has chosen."""
 
 import numbers
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,10 +11,12 @@ import joblib
 import torch
 from joblib.parallel import get_active_backend
 
+from rare_is._storage import seal, unseal
 from rare_is._validation import shown
 
 T = TypeVar("T")
 
+_CORES = joblib.cpu_count()
 _local = threading.local()
 
 
@@ -38,27 +41,44 @@ def run_tasks(
     """Return the tasks' results, in order.
 
     With `n_jobs=None`, `threaded` tasks (those that release the GIL) get as many threads as
-    torch may use, but only one inside another parallel job.
+    torch may use. Inside another parallel job, which has the other cores busy already, only a
+    positive `n_jobs` gives more than one.
     """
-    backend, configured = get_active_backend(prefer="threads")
-    nested = bool(backend.nesting_level) or hasattr(_local, "cancel")
-    if nested and n_jobs is None:
-        n_jobs = 1
-    if not getattr(backend, "uses_threads", False) or type(backend).__name__.startswith("Dask"):
-        if n_jobs is None:
-            n_jobs = -1 if configured in (None, 1) else configured
-        if n_jobs != 1:
-            return joblib.Parallel(n_jobs)(joblib.delayed(task)() for task in tasks)
-    if n_jobs is None and configured in (None, 1):
-        n_jobs = min(torch.get_num_threads(), _CORES) if threaded else 1
-    n_threads = min(backend.effective_n_jobs(n_jobs or configured), len(tasks))
-    return _run_on_threads(tasks, n_threads) if n_threads > 1 else [task() for task in tasks]
+    backend, _ = get_active_backend(prefer="threads")
+    if backend.nesting_level or hasattr(_local, "cancel") or _on_dask_worker():
+        return _run_on_threads(tasks, n_jobs or 1)
+    n_jobs = n_jobs or get_active_backend()[1]
+    if n_jobs != 1 and not getattr(backend, "uses_threads", False):
+        n_workers = backend.effective_n_jobs(n_jobs or -1)
+        return _run_elsewhere(tasks, min(n_workers, n_jobs) if (n_jobs or 0) > 0 else n_workers)
+    n_jobs = n_jobs or (min(torch.get_num_threads(), _CORES) if threaded else 1)
+    return _run_on_threads(tasks, backend.effective_n_jobs(n_jobs))
 
 
-_CORES = joblib.cpu_count()
+def _on_dask_worker() -> bool:
+    state = getattr(sys.modules.get("distributed.worker"), "thread_state", None)
+    return hasattr(state, "execution_state")
+
+
+def _run_elsewhere(tasks: Sequence[Callable[[], T]], n_workers: int) -> list[T]:
+    """Send each worker one parcel of tasks, which share an engine and so compile only once."""
+    n = min(n_workers, len(tasks))
+    if n <= 1:
+        return [task() for task in tasks]
+    # As bytes, a parcel carries the user's own modules along. It also stays in Dask's task graph,
+    # whereas joblib would scatter a large object, which is lost with the worker that holds it.
+    parcels = [seal(tasks[first::n]) for first in range(n)]
+    parts = joblib.Parallel(n, batch_size=1)(joblib.delayed(_run_parcel)(*p) for p in parcels)
+    return [parts[index % n][index // n] for index in range(len(tasks))]
+
+
+def _run_parcel(*sealed: Any) -> list[Any]:
+    return [task() for task in unseal(*sealed)]
 
 
 def _run_on_threads(tasks: Sequence[Callable[[], T]], n_threads: int) -> list[T]:
+    if min(n_threads, len(tasks)) <= 1:
+        return [task() for task in tasks]
     # joblib's own thread backend polls every 10 ms, which is as long as a step of a fit.
     cancel = threading.Event()
     pool = ThreadPoolExecutor(n_threads, initializer=setattr, initargs=(_local, "cancel", cancel))

@@ -1,7 +1,9 @@
 """What every estimator does, written once: fit, predict, estimate, sample and score."""
 
 import abc
+import copy
 import dataclasses
+import inspect
 import math
 import warnings
 from typing import Any, Self
@@ -19,6 +21,7 @@ from rare_is._validation import check_choice, check_int, check_memory
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._choice import make_engine
+from rare_is.engines._diffusion import resolve_device
 from rare_is.engines._seeds import child, root_seed
 from rare_is.engines._workers import check_n_jobs
 from rare_is.estimators._sampling import Budget, draw_estimate, extrapolated
@@ -72,6 +75,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         """
         problem, stream = unpack(problem)
         self._check_problem(problem)
+        resolve_device(getattr(self, "device", None))  # only a finished fit may do without it
         seed = self._seed("fit", problem, stream)
         with autograd_on():
             fitted = self._fit(problem, seed, self._n_jobs(n_jobs))
@@ -165,13 +169,15 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         advice = "Ask for fewer; estimate() stores none."
         check_memory(f"Storing n_paths={n_paths} paths", 100.0 * n_paths, advice)
         seed = self._seed("sample", self.problem_, self._stream_, random_state)
-        engine = self._engine(self.problem_, self._n_jobs(n_jobs))
-        if n_paths > 1000:
-            trial = engine.simulate(self.control_, 32, child(seed, "trial"), record=1)
-            size = sum(getattr(column, "nbytes", 0) for column in vars(trial.steps).values())
-            check_memory(f"Storing n_paths={n_paths} paths", 2 * size / 32 * n_paths, advice)
-        paths = engine.simulate(self.control_, n_paths, seed, record=1)
-        for note in engine.audit(paths):
+        with autograd_on():
+            engine = self._engine(self.problem_, self._n_jobs(n_jobs))
+            if n_paths > 1000:
+                trial = engine.simulate(self.control_, 32, child(seed, "trial"), record=1)
+                size = sum(getattr(column, "nbytes", 0) for column in vars(trial.steps).values())
+                check_memory(f"Storing n_paths={n_paths} paths", 2 * size / 32 * n_paths, advice)
+            paths = engine.simulate(self.control_, n_paths, seed, record=1)
+            notes = engine.audit(paths)
+        for note in notes:
             warnings.warn(note, ReliabilityWarning, stacklevel=2)
         return paths
 
@@ -192,7 +198,8 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
             finite, when no path counts. For a long-time problem the mean return, and for an
             MDP minus the average cost.
         """
-        return self._score(*self._scoring_task(problem))
+        with autograd_on():
+            return self._score(*self._scoring_task(problem))
 
     @abc.abstractmethod
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
@@ -278,6 +285,21 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     def _score(self, problem: Any, seed: SeedSequence) -> float:
         result = self._scoring_estimate(problem, seed)
         return math.log(result.ess / result.n_paths if result.ess else 0.5 / SCORE_PATHS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle lacks the hyperparameters that were added after it was written.
+        for name, parameter in inspect.signature(type(self)).parameters.items():
+            if parameter.default is not parameter.empty:
+                state.setdefault(name, parameter.default)
+        vars(self).update(state)
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()
+        # A fitted estimator given as `init` or `reference` stands for what it has learned.
+        for name, value in self.get_params(deep=False).items():
+            if isinstance(value, RareEventEstimator) and value.__sklearn_is_fitted__():
+                setattr(twin, name, copy.copy(value))
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "control_")

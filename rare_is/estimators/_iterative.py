@@ -1,22 +1,24 @@
 """The loop that drives every learner: limits, history, checkpoints and interruptions."""
 
 import abc
+import dataclasses
 import hashlib
 import math
 import os
 import pickle
 import time
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.random import SeedSequence
 from sklearn.exceptions import ConvergenceWarning
 
-from rare_is._storage import Stored, atomic_write
-from rare_is._validation import check_int, check_real, shown
+from rare_is._storage import atomic_write, seal, unseal, writable_path
+from rare_is._validation import check_int, check_real
+from rare_is._version import __version__
 from rare_is.estimators._base import RareEventEstimator
 from rare_is.estimators._sampling import progress_bar
 from rare_is.exceptions import FormatError
@@ -57,12 +59,16 @@ class Training(abc.ABC):
         raise ValueError("reference is not supported for this kind of problem; leave it out.")
 
 
-class _Run(Stored):
+@dataclasses.dataclass
+class _Run:
     """A training and its history: what a checkpoint holds."""
 
-    def __init__(self, training: Training, signature: str) -> None:
-        self.training, self.signature = training, signature
-        self.rows: list[dict[str, Any]] = []
+    training: Training
+    #: What a fit must share with this one to resume it.
+    signature: dict[str, str]
+    #: Iterations of the earlier fits that this one goes on from.
+    n_earlier: int
+    rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
 
 class IterativeEstimator(RareEventEstimator):
@@ -89,17 +95,20 @@ class IterativeEstimator(RareEventEstimator):
         max_iter = self._max_iter(problem)
         max_time = math.inf if self.max_time is None else check_real("max_time", self.max_time, 0)
         deadline = time.perf_counter() + max_time
+        signature = {} if self.checkpoint is None else self._signature(problem, seed)
+        run = self._resume(signature)
+        n_earlier = self._n_updates_ if self._is_warm else 0
         if self._is_warm:  # a continued fit must not replay the paths of the first
-            seed = SeedSequence([*seed.generate_state(4), self._n_updates_])
-        signature = self._signature(problem) if self.checkpoint is not None else ""
-        run = self._resume(signature) or _Run(self._start(problem, seed, n_jobs), signature)
+            seed = SeedSequence([*seed.generate_state(4), n_earlier])
+        if run is None or (self._is_warm and run.n_earlier + len(run.rows) <= n_earlier):
+            run = _Run(self._start(problem, seed, n_jobs), signature, n_earlier)
         if hasattr(run.training, "engine"):
             run.training.engine.n_jobs = n_jobs
         notice = self._iterate(run, max_iter, deadline)
         fitted = run.training.result()
         if notice:
             warnings.warn(f"{type(self).__name__} {notice}", ConvergenceWarning, stacklevel=3)
-        n_updates = len(run.rows) + (self._n_updates_ if self._is_warm else 0)
+        n_updates = run.n_earlier + len(run.rows)
         history = pd.DataFrame(run.rows)
         return {"history_": history, "n_iter_": len(run.rows), "_n_updates_": n_updates, **fitted}
 
@@ -123,12 +132,14 @@ class IterativeEstimator(RareEventEstimator):
                     bar.update()
                     if time.perf_counter() > due:
                         due = self._save(run)
-                    if time.perf_counter() > deadline and not training.converged:
+                    done = training.converged or len(rows) == max_iter
+                    if time.perf_counter() > deadline and not done:
                         notice = f"stopped at max_time={self.max_time}, before it was done."
             except KeyboardInterrupt:
                 return f"was interrupted after {len(rows)} iterations, and keeps its last control."
             except Diverged as error:
-                return f"diverged after {len(rows)} iterations, and keeps its last good control: {error}"
+                kept = "keeps its last good control"
+                return f"diverged after {len(rows)} iterations, and {kept}: {error}"
         self._save(run)
         if notice is None and training.seeks_convergence and not training.converged:
             return (
@@ -137,13 +148,16 @@ class IterativeEstimator(RareEventEstimator):
             )
         return notice
 
-    def _signature(self, problem: Any) -> str:
+    def _signature(self, problem: Any, seed: SeedSequence) -> dict[str, str]:
         """Describe what a checkpoint must share with the fit that resumes it."""
         settings = {k: v for k, v in self.get_params(deep=False).items() if k not in _FREE}
-        plain = (int, float, str, tuple, list, type(None), np.number)
-        listed = {k: v if isinstance(v, plain) else type(v).__name__ for k, v in settings.items()}
-        digest = hashlib.sha256(problem._fingerprint()).hexdigest()[:16]
-        return f"{type(self).__name__}({listed}) on problem {digest}"
+        return {
+            "the release of rare_is": __version__,
+            "the estimator": type(self).__name__,
+            "the problem": hashlib.sha256(problem._fingerprint()).hexdigest()[:12],
+            "the fold of a search": hashlib.sha256(repr(seed.spawn_key).encode()).hexdigest()[:6],
+            **{name: _described(value) for name, value in settings.items()},
+        }
 
     def _save(self, run: _Run) -> float:
         """Write the checkpoint, if there is one, and return when the next is due."""
@@ -152,29 +166,41 @@ class IterativeEstimator(RareEventEstimator):
         began = time.perf_counter()
         with atomic_write(self.checkpoint) as file:
             file.write(_MAGIC)
-            pickle.dump(run, file)
+            pickle.dump((run.signature, seal(run, keep_devices=True)), file)
         now = time.perf_counter()
         return now + max(_CHECKPOINT_INTERVAL, 10 * (now - began))
 
-    def _resume(self, signature: str) -> _Run | None:
-        if self.checkpoint is None:
+    def _resume(self, signature: dict[str, str]) -> _Run | None:
+        path = None if self.checkpoint is None else writable_path("checkpoint", self.checkpoint)
+        if path is None or not path.exists() or path.stat().st_size == 0:
             return None
-        if not isinstance(self.checkpoint, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a file's path; got {shown(self.checkpoint)}.")
-        path = Path(self.checkpoint).expanduser()
-        if not path.exists():
-            return None
-        advice = "Delete it, or give another path, to start afresh."
+        name, advice = (
+            f"checkpoint={str(path)!r}",
+            "Delete it, or give another path, to start anew.",
+        )
         with open(path, "rb") as file:
             if file.read(len(_MAGIC)) != _MAGIC:
-                raise FormatError(f"checkpoint={str(path)!r} is no rare_is checkpoint. {advice}")
+                raise FormatError(f"{name} is no rare_is checkpoint. {advice}")
             try:
-                run = pickle.load(file)
-            except (pickle.UnpicklingError, EOFError) as error:
-                raise FormatError(f"checkpoint={str(path)!r} is damaged. {advice}") from error
-        if run.signature != signature:
-            raise ValueError(
-                f"checkpoint={str(path)!r} belongs to another fit, {run.signature}, and this one "
-                f"is {signature}. {advice}"
-            )
-        return run
+                found, sealed = pickle.load(file)
+                changed = [key for key in signature if found.get(key) != signature[key]]
+                if not changed:
+                    return unseal(*sealed)
+            except Exception as error:  # damage can surface in any class that is rebuilt
+                raise FormatError(f"{name} cannot be read ({error}). {advice}") from error
+        key = changed[0]
+        raise ValueError(
+            f"{name} belongs to another fit: {key} was {found.get(key)} there, and is "
+            f"{signature[key]} here. {advice}"
+        )
+
+
+def _described(value: Any) -> str:
+    """Describe a hyperparameter in words that are the same in every process."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_described, value))}]"
+    if isinstance(value, int | float | str | torch.dtype | torch.device | None):
+        return str(value)
+    return getattr(value, "__name__", type(value).__name__)

@@ -27,8 +27,8 @@ def as_control(name: str, given: Any, problem: Problem) -> DiffusionControl:
     if isinstance(given, BaseEstimator):
         if not hasattr(given, "control_"):
             raise ValueError(
-                f"{name} is an unfitted {type(given).__name__}. Fit it first; in a search, which "
-                "clones estimators, pass its control_."
+                f"{name} is an unfitted {type(given).__name__}. Fit it first. A search unfits the "
+                "estimators in its grid of values, so list their control_ there."
             )
         given = given.control_
     if callable(given) and not hasattr(given, "predict"):

@@ -10,6 +10,8 @@ from rare_is.controls._base import Control
 from rare_is.engines._base import Options
 from rare_is.engines._choice import neutral_control
 from rare_is.estimators._base import RareEventEstimator
+from rare_is.estimators._learning import as_control
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
 
 
@@ -18,9 +20,9 @@ class MonteCarloEstimator(RareEventEstimator):
 
     Parameters
     ----------
-    control : Control, optional
+    control : control, fitted estimator or callable, optional
         Sample under this fixed control instead, with exact weights: one from `load_control`,
-        or a `FunctionControl`.
+        say, or for a diffusion a function `u(x)` or `u(x, t)` from (n, d) to (n, m).
     engine : {"auto", "fused", "torch", "torch-compile"}, default="auto"
         "auto" compiles the problem's functions on the CPU, and otherwise runs them in torch.
     device : str or torch.device, default="cpu"
@@ -50,12 +52,12 @@ class MonteCarloEstimator(RareEventEstimator):
     0.16
     """
 
-    _problem_types = (Problem,)
+    _problem_types = (Problem, ChainProblem)
 
     def __init__(
         self,
         *,
-        control: Control | None = None,
+        control: Any = None,
         engine: str = "auto",
         device: Any = "cpu",
         dtype: Any = None,
@@ -72,11 +74,15 @@ class MonteCarloEstimator(RareEventEstimator):
         self.random_state = random_state
 
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
-        control = neutral_control(problem) if self.control is None else self.control
+        if self.control is None:
+            control = neutral_control(problem)
+        elif isinstance(problem, Problem):
+            control = as_control("control", self.control, problem)
+        else:
+            control = getattr(self.control, "control_", self.control)
         if not isinstance(control, Control):
             raise TypeError(
-                f"control must be a Control; got {shown(control)}. Wrap a function in "
-                "FunctionControl, or pass a fitted estimator's control_."
+                f"control must be a control or a fitted estimator; got {shown(control)}."
             )
         engine = self._engine(problem, n_jobs)
         engine.prepare(control, Options())

@@ -3,10 +3,17 @@
 import copy
 import dataclasses
 import secrets
+import warnings
+from collections.abc import Collection
 from typing import Any, Self
+
+import numpy as np
 
 from rare_is._storage import Stored
 from rare_is._validation import check_int, shown
+
+#: How many samples scikit-learn sees in a bare problem, and so the most folds.
+_IMPLICIT_REPLICATES = 20
 
 
 class BaseProblem(Stored):
@@ -36,6 +43,10 @@ class BaseProblem(Stored):
             replicate._set(_stream=(*self._stream, index), _entropy=entropy, _family=family)
         return copies
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Return replicates. scikit-learn calls this on a problem that it must split into folds."""
+        return np.fromiter(self.replicates(_IMPLICIT_REPLICATES), dtype=object)
+
     def _fingerprint(self) -> bytes:
         """Return bytes that are the same in every process, and differ between problems."""
         raise NotImplementedError
@@ -56,8 +67,10 @@ def unpack(problem: Any) -> tuple[BaseProblem, tuple[int, ...]]:
     """Return the problem behind a problem or a list of its replicates, and a stream key."""
     if isinstance(problem, BaseProblem):
         members = [problem]
+    elif isinstance(problem, np.ndarray):
+        members = list(problem.flat) if problem.dtype == object else []
     else:
-        members = list(problem) if hasattr(problem, "__len__") else []
+        members = list(problem) if isinstance(problem, Collection) else []
     if not members or not all(isinstance(member, BaseProblem) for member in members):
         raise TypeError(
             "problem must be a Problem, ChainProblem or MDP, or the list from "
@@ -67,6 +80,12 @@ def unpack(problem: Any) -> tuple[BaseProblem, tuple[int, ...]]:
         raise ValueError(
             "problem is a list of different problems. Pass one problem, or the list from one "
             "call of problem.replicates(n)."
+        )
+    if len(members) > 1 and "_family" not in members[0].__dict__:
+        warnings.warn(
+            "problem is a list that repeats one problem, so all folds draw the same random "
+            "numbers. Use problem.replicates(n).",
+            stacklevel=3,
         )
     key = tuple(part for member in members for part in (len(member._stream), *member._stream))
     return members[0], key

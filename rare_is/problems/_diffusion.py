@@ -1,8 +1,8 @@
 """The question asked of a diffusion."""
 
+import contextlib
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from rare_is._calculus import autograd_on
-from rare_is._functions import Output, UserFunction, probe_states
-from rare_is._validation import as_array, check_choice, check_int, check_real, shown
+from rare_is._functions import Output, UserFunction, far_states, probe_states
+from rare_is._validation import as_array, check_choice, check_int, check_real, shown, unboxed
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._noise import Noise
 from rare_is.sets import Set
@@ -103,9 +103,11 @@ class Problem(BaseProblem):
         with autograd_on():
             self._check_start()
             self._check_times()
-            states = probe_states(self._starts)
             self._set(_functions={})
-            self._check_noise(states)
+            self._check_noise(probe_states(self._starts))
+            # A start at the origin says nothing of the units; the size of a step does.
+            sigma = float(self._noise.matrix(torch.from_numpy(self._starts[:1])).detach().norm())
+            states = probe_states(self._starts, 30 * sigma * math.sqrt(self.dt) or 1.0)
             self._check_functions(states)
             self._check_sets(states)
 
@@ -131,6 +133,9 @@ class Problem(BaseProblem):
         -------
         Problem
         """
+        known = [field.name for field in dataclasses.fields(self) if field.init]
+        if unknown := sorted(set(changes) - set(known)):
+            raise TypeError(f"A Problem has no field {unknown[0]!r}; it has {', '.join(known)}.")
         if any(changes.get(name) is not None for name in _NOISE_FIELDS):
             changes = dict.fromkeys(_NOISE_FIELDS) | changes
         changed = dataclasses.replace(self, **changes)
@@ -150,9 +155,12 @@ class Problem(BaseProblem):
         return f"Problem({', '.join(parts)})"
 
     def _fingerprint(self) -> bytes:
-        states = probe_states(self._starts)
-        values = [function(states) for function in self._functions.values()]
-        values += [part._level(states) for part in (self._target, self._avoid) if part is not None]
+        near, values = probe_states(self._starts), []
+        for x in (near, far_states(near)):
+            t = torch.linspace(0, 1, len(x), dtype=x.dtype)
+            with contextlib.suppress(Exception):  # a function need not be defined far out
+                values += [function(x, t) for function in self._functions.values()]
+                values += [s._level(x) for s in (self._target, self._avoid) if s is not None]
         digits = [f"{v:.9g}" for value in values for v in value.detach().flatten().tolist()]
         return f"{self!r}{digits}".encode() + self._starts.tobytes()
 
@@ -215,7 +223,8 @@ class Problem(BaseProblem):
         self._set(dt=check_real("dt", self.dt, 0))
         check_choice("crossing", self.crossing, ("continuous", "discrete"))
         check_choice("stop_at_target", self.stop_at_target, (True, False))
-        endless = isinstance(self.horizon, numbers.Real) and self.horizon == math.inf
+        self._set(horizon=unboxed(self.horizon))
+        endless = isinstance(self.horizon, float) and self.horizon == math.inf
         if self.horizon is not None and not endless:
             horizon = check_real("horizon", self.horizon, 0)
             self._set(horizon=horizon)
@@ -276,7 +285,8 @@ class Problem(BaseProblem):
         self._set(_noise=Noise(sigma, self.dim, noise_dim))
 
     def _constant_sigma(self) -> np.ndarray:
-        sigma, dim = as_array("sigma", self.sigma), self.dim
+        given = unboxed(self.sigma) if getattr(self.sigma, "ndim", 0) == 0 else self.sigma
+        sigma, dim = as_array("sigma", given), self.dim
         matrix = sigma.ndim == 2 and len(sigma) == dim and 1 <= sigma.shape[1] <= dim
         if sigma.shape not in ((), (dim,)) and not matrix:
             raise ValueError(
@@ -313,8 +323,8 @@ class Problem(BaseProblem):
             region = getattr(self, name)
             if region is not None and not isinstance(region, Set):
                 raise TypeError(
-                    f"{name} must be a set from rare_is.sets; got {shown(region)}. Wrap a "
-                    "function in sets.Region."
+                    f"{name} must be a set from rare_is.sets; got {shown(region)}. Write "
+                    "sets.Box(low=[1.0]) for x >= 1, or wrap a function in sets.Region."
                 )
             bound = None if region is None else region._bind(name, states)
             self._set(**{f"_{name}": bound})
