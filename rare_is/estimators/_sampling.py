@@ -108,7 +108,8 @@ def _paths_for_rtol(tally: Tally, budget: Budget) -> float:
         return math.inf
     for_precision = (tally.path_relative_error / budget.rtol) ** 2
     for_trust = 2 * MIN_ESS * tally.n_paths / tally.ess
-    for_equal_weights = 1 / budget.rtol if tally.relative_error <= 1e-12 else 0
+    # Weights that are all but equal do not rule out one path in n that differs.
+    for_equal_weights = 1 / budget.rtol
     return max(for_precision, for_trust, for_equal_weights, _FEWEST_FOR_RTOL)
 
 
