@@ -145,7 +145,7 @@ class SplittingEstimator(RareEventEstimator):
         trials = []
         for index, bend in enumerate(coordinate.bends if len(coordinate.bends) > 1 else ()):
             coordinate.bend.fill_(bend)
-            runs, _ = run_many(setup, [size] * _TRIAL_RUNS, child(seed, index), n_jobs)
+            runs = run_many(setup, [size] * _TRIAL_RUNS, child(seed, index), n_jobs).runs
             trials.append(
                 {
                     "time_weight": bend,

@@ -16,13 +16,16 @@ from rare_is.engines._seeds import child, stream_name
 from rare_is.engines._workers import run_tasks
 from rare_is.estimators._sampling import Budget, progress_bar
 from rare_is.estimators._splitting._runs import Population, Run, Setup
-from rare_is.results._diagnostics import MIN_ESS
+from rare_is.results._diagnostics import MIN_ESS, tail_index
 from rare_is.results._estimate import Estimate
+from rare_is.results._tally import Tally
 
 #: Runs when no limit is given; the fewest that a precision is judged from; and that are trusted.
 DEFAULT_RUNS, _FEWEST_FOR_RTOL, _FEWEST_TRUSTED = 32, 16, 8
 #: With fewer founders, a run's value is too skewed for a mean of a few runs to be normal.
 _FEWEST_FOUNDERS = 2.5
+#: Above this Pareto index the variance is infinite. Sound runs stay far below it.
+_MAX_TAIL_INDEX = 0.5
 #: In units of `Engine.patience`: the most work that `rtol` alone may ask for.
 _LONGEST = 1000
 _LARGEST_WAVE = 1024
@@ -30,10 +33,23 @@ _LARGEST_WAVE = 1024
 _CURE = "Raise n_replicas, or give a better reaction_coordinate."
 
 
-def run_many(
-    setup: Setup, sizes: Sequence[int], seed: SeedSequence, n_jobs: int | None
-) -> tuple[list[Run], list[str]]:
-    """Return one run for each number of replicas, and the engine's warnings."""
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """Finished runs. Add pools to join them."""
+
+    runs: tuple[Run, ...] = ()
+    #: The engine's warnings.
+    notes: tuple[str, ...] = ()
+    #: Of the first replicas, each with the summed weight of its descendants.
+    founders: Tally = dataclasses.field(default_factory=Tally)
+
+    def __add__(self, other: "Pool") -> "Pool":
+        notes = self.notes or other.notes
+        return Pool(self.runs + other.runs, notes, self.founders + other.founders)
+
+
+def run_many(setup: Setup, sizes: Sequence[int], seed: SeedSequence, n_jobs: int | None) -> Pool:
+    """Make one run for each number of replicas."""
     tasks: list[Any] = []
     for size, equal in itertools.groupby(sizes):
         n_runs = len(list(equal))
@@ -42,13 +58,13 @@ def run_many(
         for first in range(0, n_runs, together := max(together, 1)):
             group = min(together, n_runs - first), size, child(seed, len(tasks))
             tasks.append(functools.partial(_task, setup, *group))
-    parts = run_tasks(tasks, n_jobs, threaded=setup.engine.threaded)
-    return [run for runs, _ in parts for run in runs], [n for _, notes in parts for n in notes][:1]
+    return sum(run_tasks(tasks, n_jobs, threaded=setup.engine.threaded), Pool())
 
 
-def _task(setup: Setup, n_runs: int, size: int, seed: SeedSequence) -> tuple[list[Run], list[str]]:
+def _task(setup: Setup, n_runs: int, size: int, seed: SeedSequence) -> Pool:
     population = Population(setup, n_runs, size, seed)
-    return population.run(), population.notes
+    runs = tuple(population.run())
+    return Pool(runs, tuple(population.notes), Tally.of_log_weights(population.log_by_founder))
 
 
 def draw_runs(
@@ -62,30 +78,28 @@ def draw_runs(
         size, spare = divmod(budget.n_paths, most)
     began, max_time = time.time(), budget.max_time or math.inf
     setup = dataclasses.replace(setup, deadline=began + 2 * max_time + 2)
-    runs: list[Run] = []
-    notes: list[str] = []
+    pool = Pool()
     count = int(min(2 if budget.max_time else _FEWEST_FOR_RTOL, most))
     with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
         for wave in itertools.count():
-            sizes = [size + (len(runs) + index < spare) for index in range(count)]
+            sizes = [size + (len(pool.runs) + index < spare) for index in range(count)]
             wave_began = time.time()
-            more, found = run_many(setup, sizes, child(seed, wave), n_jobs)
-            runs, notes = runs + more, notes or found
-            result = pooled(runs, notes, setup.max_levels)
+            pool += run_many(setup, sizes, child(seed, wave), n_jobs)
+            result, n_runs = pooled(pool, setup.max_levels), len(pool.runs)
             bar.set_postfix_str(f"{result.value:.5g} +- {result.relative_error:.2%}")
             bar.update(sum(sizes))
-            needed = _runs_for_rtol(result, len(runs), budget)
+            needed = _runs_for_rtol(result, n_runs, budget)
             affordable = (began + max_time - time.time()) * count / (time.time() - wave_began)
             open_ended = budget == Budget(rtol=budget.rtol)
             patience = setup.engine.patience
-            if open_ended and result.n_steps * needed / len(runs) > _LONGEST * patience:
-                notes.append(f"rtol={budget.rtol:g} is out of reach, so it stopped early. {_CURE}")
+            if open_ended and result.n_steps * needed / n_runs > _LONGEST * patience:
+                note = f"rtol={budget.rtol:g} is out of reach, so it stopped early. {_CURE}"
+                result = dataclasses.replace(result, warnings=(note, *result.warnings))
                 break
-            wanted = max(1.05 * needed - len(runs), 4)
-            count = int(min(wanted, most - len(runs), affordable, 3 * len(runs), _LARGEST_WAVE))
-            if count < 1 or len(runs) >= needed:
+            wanted = max(1.05 * needed - n_runs, 4)
+            count = int(min(wanted, most - n_runs, affordable, 3 * n_runs, _LARGEST_WAVE))
+            if count < 1 or n_runs >= needed:
                 break
-    result = pooled(runs, notes, setup.max_levels)
     return dataclasses.replace(result, _streams=frozenset([stream_name(seed)]))
 
 
@@ -98,13 +112,13 @@ def _runs_for_rtol(result: Estimate, n_runs: int, budget: Budget) -> float:
     return max(n_runs * growth, _FEWEST_FOR_RTOL)
 
 
-def pooled(runs: list[Run], notes: list[str], max_levels: int) -> Estimate:
+def pooled(pool: Pool, max_levels: int) -> Estimate:
     """Return the mean of independent runs, with the error bar that their scatter gives."""
-    table, n = pd.DataFrame(runs), len(runs)
+    table, n = pd.DataFrame(list(pool.runs)), len(pool.runs)
     logs, founders = table["log_value"].to_numpy(), table["n_founders"].to_numpy()
     n_paths, n_truncated = int(table["n_replicas"].sum()), int(table["n_truncated"].sum())
     log_value, error, ess = float(np.logaddexp.reduce(logs) - math.log(n)), math.inf, 0.0
-    doubts = list(notes)
+    doubts, tail = list(pool.notes), tail_index(pool.founders)
     if log_value > -math.inf:
         values = np.exp(logs - log_value)
         # Equal runs do not rule out one path in all that differs.
@@ -141,6 +155,12 @@ def pooled(runs: list[Run], notes: list[str], max_levels: int) -> Estimate:
             f"The effective sample size is {ess:.3g}, below {MIN_ESS}: too few of the first "
             f"replicas carry the weight for an error bar. Raise n_paths. {_CURE}"
         )
+    elif tail > _MAX_TAIL_INDEX:
+        doubts.append(
+            f"The weights have a heavy tail (Pareto index {tail:.2f}, above {_MAX_TAIL_INDEX}), so "
+            "the value may be too low and its error bar too small. Give a reaction_coordinate that "
+            "grows with the weight still to gain, or use ControlledISEstimator."
+        )
     return Estimate(
         log_value=log_value,
         relative_error=error,
@@ -150,6 +170,7 @@ def pooled(runs: list[Run], notes: list[str], max_levels: int) -> Estimate:
         n_paths=n_paths,
         n_steps=int(table["n_steps"].sum()),
         n_truncated=n_truncated,
+        tail_index=tail,
         warnings=tuple(doubts),
         _dof=n - 1,
     )
