@@ -76,7 +76,9 @@ def tanh(x: Vector) -> Vector:
     if x.kind == "float":  # networks spend their time here; this minimax fit is good to 4e-7
         x = x.at_least(-8.5).at_most(8.5)
         square = x * x
-        above = polynomial(square, [1, 0.1267398498, 0.00265718189, 6.867575855e-6, -5.617560229e-9])
+        above = polynomial(
+            square, [1, 0.1267398498, 0.00265718189, 6.867575855e-6, -5.617560229e-9]
+        )
         return x * above / polynomial(square, [1, 0.4600713499, 0.02268379118, 1.916973814e-4])
     scale, series = _exp_parts((x + x).at_least(-40).at_most(40))
     grown = scale * series + (scale - 1)

@@ -13,7 +13,6 @@ from rare_is._functions import UserFunction, probe_states
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.controls._framed import FramedControl
 from rare_is.controls._spline import SplineControl, Terms
-from rare_is.estimators._controlled._gauss_newton import E
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Paths
 
@@ -42,7 +41,7 @@ def make_frame(
         size = sum(function.shape[0] for function in functions)
     if kind in ("spline", "radial") and size > MAX_TENSOR:
         raise ValueError(
-            f"control={kind!r} is a grid, which takes at most {MAX_TENSOR} coordinates; got {size}. "
+            f"control={kind!r} is a grid, in at most {MAX_TENSOR} coordinates; got {size}. "
             "Use control='auto', or give features."
         )
     additive = kind == "additive" or size > MAX_TENSOR
@@ -71,7 +70,7 @@ def _wall(problem: Problem) -> list[Any]:
     x = torch.from_numpy(problem._starts[:1])
     level, normal = problem._avoid._level_and_normal(x)
     one_step = float(problem._noise.transposed_times(x, normal).norm()) * math.sqrt(problem._dt)
-    return [LevelFeature(problem._avoid, E("FLOOR", 1) * one_step if one_step > 0 else 0.03 * float(level))]
+    return [LevelFeature(problem._avoid, one_step if one_step > 0 else 0.03 * float(level))]
 
 
 def _summaries(problem: Problem, states: np.ndarray) -> list[Any]:
@@ -135,13 +134,18 @@ def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any,
     assert steps is not None
     kept = paths.counted if paths.counted.sum() >= 10 else np.ones(len(paths), bool)
     bounds = []
-    for states, tail in ((steps.states[kept[steps.path_index]], 5e-4), (paths.final_states[kept], 0.02)):
+    for states, tail in (
+        (steps.states[kept[steps.path_index]], 5e-4),
+        (paths.final_states[kept], 0.02),
+    ):
         with torch.no_grad():
             z = control.frame(control._cast(torch.from_numpy(states), None)[0]).cpu().numpy()
         bounds.append(np.quantile(np.nan_to_num(z, posinf=0, neginf=0), [tail, 1 - tail], axis=0))
     low, high = np.minimum(bounds[0][0], bounds[1][0]), np.maximum(bounds[0][1], bounds[1][1])
     flat = high - low <= 1e-5 * np.abs(high)  # a coordinate that never moves
-    duration = problem.horizon if problem._horizon_steps else np.quantile(paths.final_times[kept], 0.99)
+    duration = (
+        problem.horizon if problem._horizon_steps else np.quantile(paths.final_times[kept], 0.99)
+    )
     margin = flat * (1 + np.abs(high))
     return low - margin, high + margin, float(duration or 1.0)
 
@@ -153,7 +157,9 @@ def transfer(source: SplineControl, target: SplineControl, box: tuple[Any, Any, 
     tables = {
         tuple(term): table
         for start, terms, shape in source.blocks()
-        for term, table in zip(terms, old[start : start + math.prod(shape)].reshape(shape), strict=True)
+        for term, table in zip(
+            terms, old[start : start + math.prod(shape)].reshape(shape), strict=True
+        )
     }
     phases = np.linspace(0, 1, target.n_times)
     if target.clock == "even":

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from rare_is.estimators._controlled._gauss_newton import E
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Outcome, Paths
@@ -55,11 +54,13 @@ class Easing:
         # only make paths dawdle.
         if self.heat == 1 or problem._horizon_steps is None:
             return paths.log_weights
-        return np.where(paths.counted, paths.log_likelihood_ratios - paths.costs / self.heat**2, -np.inf)
+        return np.where(
+            paths.counted, paths.log_likelihood_ratios - paths.costs / self.heat**2, -np.inf
+        )
 
     def harden(self, efficiency: float) -> None:
         """Move on; the further, the better the control is."""
-        stride = (0.3 + E('STR', 0.8) * efficiency**2) * (1 if self.kind == "heat" else 0.15) * self.caution
+        stride = (0.3 + 0.8 * efficiency**2) * (1 if self.kind == "heat" else 0.15) * self.caution
         self.caution = min(self.caution * 1.3, 1.0)
         self.secured = self.amount
         self.amount = self.amount - stride if self.amount > 1.25 * stride else 0.0
@@ -105,7 +106,11 @@ class _Ladder:
             self.runs.append(self.pilot(self.easing(len(self.runs))))
         paths = self.runs[rung]
         blown = (paths.outcomes == Outcome.DIVERGED).mean() > 0.05
-        return None if rung and (blown or paths.n_steps.mean() < 8 < self.runs[0].n_steps.mean()) else paths
+        return (
+            None
+            if rung and (blown or paths.n_steps.mean() < 8 < self.runs[0].n_steps.mean())
+            else paths
+        )
 
 
 def _rung_with_hits(ladder: _Ladder) -> int | None:

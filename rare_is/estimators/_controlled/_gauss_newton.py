@@ -5,20 +5,12 @@ What the regression explains is thereby removed, so its noise vanishes near the 
 """
 
 import functools
-import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import linalg, sparse
-from torch import Tensor
 
-from rare_is.controls._network import NetworkControl
 from rare_is.controls._spline import SplineControl
-from rare_is.results._paths import Steps
-
-E = lambda k, v: float(os.environ.get(k, v))
 
 
 def efficiency(log_weights: np.ndarray) -> float:
@@ -58,7 +50,7 @@ def novelty(gradients: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     counted = log_weights > -np.inf
     squares = np.square(gradients)
     usual = counted.astype(squares.dtype) @ squares / counted.sum()
-    leverage = squares @ (1 / (usual + E("NFLOOR", 0.003) * usual.mean() + 1e-30))
+    leverage = squares @ (1 / (usual + 0.003 * usual.mean() + 1e-30))
     return np.nan_to_num(leverage / leverage[counted].mean(), nan=1.0)
 
 
@@ -105,7 +97,7 @@ def regress(
     if penalty is not None:
         strength *= noise + 0.01
         gram += strength * penalty
-        pull = E("PRIOR", 0.2) * strength * noise * (penalty @ current)
+        pull = 0.2 * strength * noise * (penalty @ current)
     # The floor outweighs the rounding of single-precision sums.
     ridge = strength / len(gram) if penalty is None else 0.0
     gram[np.diag_indices_from(gram)] += ridge + 1e-5 * np.diag(gram) + 1e-9 * total / size
@@ -115,7 +107,9 @@ def regress(
     effect, trend = gradients @ delta.astype(y.dtype), 1.0
     if last is not None and len(last) == size:
         earlier = gradients @ last.astype(y.dtype)
-        trend = float(effect @ earlier) / max(float(linalg.norm(effect) * linalg.norm(earlier)), 1e-300)
+        trend = float(effect @ earlier) / max(
+            float(linalg.norm(effect) * linalg.norm(earlier)), 1e-300
+        )
     return Step(delta, float(effect @ effect) / (2 * n), trend)
 
 
@@ -127,46 +121,16 @@ def roughness(control: SplineControl) -> np.ndarray:
 @functools.lru_cache(maxsize=4)
 def _roughness(shapes: tuple[tuple[int, ...], ...]) -> np.ndarray:
     def squared_differences(sizes: tuple[int, ...], *axes: int) -> Any:
-        factors = [np.diff(np.eye(size), axes.count(axis), axis=0) for axis, size in enumerate(sizes)]
+        factors = [
+            np.diff(np.eye(size), axes.count(axis), axis=0) for axis, size in enumerate(sizes)
+        ]
         return functools.reduce(sparse.kron, [sparse.csr_array(f.T @ f) for f in factors])
 
     blocks = []
     for n_terms, *sizes in shapes:
         shape, space = tuple(sizes), range(1, len(sizes))
-        block = sum(E("RIDGE", 0.03) * squared_differences(shape, axis) for axis in space)
+        block = sum(0.03 * squared_differences(shape, axis) for axis in space)
         block += sum(squared_differences(shape, a, b) for a in space for b in range(len(shape)))
         blocks += [block] * n_terms
     penalty = sparse.block_diag(blocks).toarray()
     return penalty / np.trace(penalty)
-
-
-def network_gradients(network: NetworkControl, steps: Steps) -> np.ndarray:
-    """Return `d (int u . dW) / d parameters` for each path, of shape (n, P).
-
-    A layer's gradient is the sum over steps of its output's gradient times its input. Cutting
-    paths into segments of one length turns those sums into one batched product.
-    """
-    assert steps.increments is not None
-    counts = steps.counts
-    length = int(counts.max()) if counts.min() == counts.max() else int(np.clip(counts.mean() / 4, 8, 256))
-    n_segments = -(-counts // length)
-    owners = np.repeat(np.arange(len(counts)), n_segments)
-    within = np.arange(len(owners)) - np.repeat(n_segments.cumsum() - n_segments, n_segments)
-    first, end = (counts.cumsum() - counts)[owners] + within * length, counts.cumsum()[owners]
-    like = next(network.parameters())
-    total = like.new_zeros((len(counts), sum(p.numel() for p in network.parameters())))
-    batch = math.ceil(4096 / length)  # rows that stay in cache
-    for start in range(0, len(owners), batch):
-        part = slice(start, start + batch)
-        rows = first[part, None] + np.arange(length)
-        real = (rows < end[part, None]).ravel()
-        rows = np.minimum(rows, end[part, None] - 1).ravel()
-        taps: list[Tensor] = []
-        u = network._evaluate(like.new_tensor(steps.states[rows]), like.new_tensor(steps.times[rows]), taps)
-        pulls = torch.autograd.grad(u, taps[1::2], like.new_tensor(steps.increments[rows] * real[:, None]))
-        pieces = []
-        for entering, pull in zip(taps[::2], pulls, strict=True):
-            entering, pull = (a.detach().reshape(-1, length, a.shape[1]) for a in (entering, pull))
-            pieces += [(pull.transpose(1, 2) @ entering).flatten(1), pull.sum(1)]
-        total.index_add_(0, torch.as_tensor(owners[part], device=like.device), torch.cat(pieces, 1))
-    return total.cpu().numpy()

@@ -18,8 +18,9 @@ from rare_is.controls._spline import SplineControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._controlled import _basis, _gauss_newton
-from rare_is.estimators._controlled._gauss_newton import E
 from rare_is.estimators._controlled._easing import Easing, find_easing
+from rare_is.estimators._controlled._network_gradients import network_gradients
+from rare_is.estimators._controlled._value import calibrate
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining, clock_of
 from rare_is.results._paths import Outcome, Paths
@@ -29,6 +30,10 @@ _PILOT_PATHS, _PILOT_STEPS = 256, 2000
 _LEARNED = 0.25
 #: With `control="auto"`, a spline that settles below this efficiency gets a network on top.
 _POOR = 0.08
+#: A fit has converged once its steps have had to slow down this often.
+_SLOWDOWNS = 4
+#: Steps with a lower cosine than this are noise.
+_TREND = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,12 +85,15 @@ class ControlledTraining(DiffusionTraining):
         self.fallback: tuple[DiffusionControl, float] | None = None
 
     def step(self, iteration: int) -> dict[str, Any]:
-        easing, is_network = self.easing, isinstance(self.learner, NetworkControl)
-        paths = self._draw(self._batch_size(), easing, record=int(is_network), gradients=not is_network)
+        easing = self.easing
+        needs = {"gradients": True} if isinstance(self.learner, SplineControl) else {"record": 1}
+        paths = self._draw(self._batch_size(), easing, **needs)
         log_weights = easing.log_weights(self.problem, paths)
         efficiency = _gauss_newton.efficiency(log_weights)
         row = {
-            "path_relative_error": math.sqrt(max(1 / efficiency - 1, 0)) if efficiency else math.inf,
+            "path_relative_error": math.sqrt(max(1 / efficiency - 1, 0))
+            if efficiency
+            else math.inf,
             "log_value": special.logsumexp(log_weights) - math.log(len(paths)),
             "hit_fraction": paths.counted.mean(),
             "ess_fraction": efficiency,
@@ -111,7 +119,9 @@ class ControlledTraining(DiffusionTraining):
             control = self.fallback[0]
         control = copy.deepcopy(control).requires_grad_(False)
         if isinstance(control, SplineControl):
-            self._calibrate(control)
+            options = {"record": self._stride, "max_steps": self.step_limit}
+            seed = child(self.seed, "value")
+            calibrate(control, self.engine.simulate(control, 4 * _PILOT_PATHS, seed, **options))
         easing = (self.easing.kind, self.easing.amount, self.easing.scale)
         return {"control_": control, "engine_": self.engine.name, "_easing_": easing}
 
@@ -132,11 +142,19 @@ class ControlledTraining(DiffusionTraining):
         paths = self._draw(_PILOT_PATHS, easing)
         more = int(min(2e5 / paths.n_steps.mean(), 4096))
         # Where most paths fail at once, more of them cost little and resolve a small share.
-        return self._draw(more, easing) if more > 2 * len(paths) and paths.counted.mean() < 0.3 else paths
+        return (
+            self._draw(more, easing)
+            if more > 2 * len(paths) and paths.counted.mean() < 0.3
+            else paths
+        )
 
     def _survey(self) -> Paths:
-        """Return a few paths with some forty recorded states each."""
-        return self._draw(2 * _PILOT_PATHS, self.easing, record=max(int(self.mean_length / 40), 1))
+        return self._draw(2 * _PILOT_PATHS, self.easing, record=self._stride)
+
+    @property
+    def _stride(self) -> int:
+        """Steps between records, for some forty in each path."""
+        return max(int(self.mean_length / 40), 1)
 
     def _batch_size(self) -> int:
         size = sum(parameter.numel() for parameter in self.learner.parameters())
@@ -145,22 +163,30 @@ class ControlledTraining(DiffusionTraining):
         elif isinstance(self.learner, NetworkControl):
             n_paths = int(np.clip(4e5 / self.mean_length, 256, 2048))
         else:
-            n_paths = max(int(E("NPK", 6) * size), int(E("NMIN", 1024)))
+            n_paths = max(6 * size, 1024)
             # Uneven weights carry less information.
             n_paths = int(n_paths * np.clip(0.25 / max(self._efficiency(), 1e-3), 1, 2))
             # Short paths are cheap, as long as the regression is.
             n_paths = max(n_paths, int(min(5e5 / self.mean_length, 1e9 / size**2, 16_384)))
         advice = "Lower n_paths, n_knots or hidden_layer_sizes."
-        check_memory(f"A step on {n_paths} paths and {size} coefficients", 8.0 * n_paths * size, advice)
+        check_memory(
+            f"A step on {n_paths} paths and {size} coefficients", 8.0 * n_paths * size, advice
+        )
         return n_paths
 
     def _efficiency(self) -> float:
-        return float(np.median(self.efficiencies[-self._window - 1 :])) if self.efficiencies else 0.0
+        return (
+            float(np.median(self.efficiencies[-self._window - 1 :])) if self.efficiencies else 0.0
+        )
 
     @property
     def _window(self) -> int:
         """Iterations over which progress is judged."""
-        return 8 if isinstance(self.learner, NetworkControl) else 2
+        return 2 if self._is_linear else 5
+
+    @property
+    def _is_linear(self) -> bool:
+        return isinstance(self.learner, SplineControl | RadialControl)
 
     # Building the control
 
@@ -168,8 +194,15 @@ class ControlledTraining(DiffusionTraining):
         """Go on training `start` if it is of the wanted kind, or else put a new control on top."""
         settings, clock = self.settings, clock_of(self.problem)
         learner = start.correction if isinstance(start, SumControl) else start
-        wanted = {"auto": (SplineControl, NetworkControl), "network": (NetworkControl,), "radial": (RadialControl,)}
-        if type(learner) in wanted.get(settings.control, (SplineControl,)) and learner.clock == clock:
+        wanted = {
+            "auto": (SplineControl, NetworkControl),
+            "network": (NetworkControl,),
+            "radial": (RadialControl,),
+        }
+        if (
+            type(learner) in wanted.get(settings.control, (SplineControl,))
+            and learner.clock == clock
+        ):
             self.learner = learner.requires_grad_()
             return
         survey = self._survey()
@@ -234,34 +267,46 @@ class ControlledTraining(DiffusionTraining):
             # Endless paths must not stall a weak control, but a slow route needs ample room.
             room = 100 * paths.n_steps[paths.counted].mean()
             self.step_limit = int(np.clip(room, self.step_limit, 4 * self.step_limit))
-        if settings.loss == "cross_entropy":
-            power = 1.0
-        elif settings.loss == "auto":
-            power = _gauss_newton.tempering(log_weights, 0.25 if self.easing.amount else E("TEMP", 0.1))
-        else:  # a path that fails has no log weight, so a small power stands in for 0
-            power = 0.0 if paths.counted.all() else min(0.3, _gauss_newton.tempering(log_weights, 0.5))
+        penalty = current = None
         if isinstance(learner, SplineControl):
-            gradients, penalty, damping = paths._gradients, _gauss_newton.roughness(learner), E("DAMP", 3)
+            gradients, damping = paths._gradients, 3 * settings.damping
+            assert gradients is not None
+            penalty = _gauss_newton.roughness(learner)
+            current = learner.coefficients.detach().numpy() / self.easing.heat
+            # Favouring unusual paths keeps minor routes alive, and the weights' tail light.
+            novelty = _gauss_newton.novelty(gradients, log_weights)
+            bonus = np.log(np.maximum(novelty, 1.5 if self.fine else 1))
         else:
             assert paths.steps is not None
-            gradients, penalty, damping = _gauss_newton.network_gradients(learner, paths.steps), None, E("NDAMP", 0.03)
-        bonus = E("BON", 1) if self.easing.amount or not self.fine else E("BONF", 0)
-        if bonus and penalty is not None:
-            log_weights = log_weights + bonus * np.log(np.maximum(_gauss_newton.novelty(gradients, log_weights), 1))
-        targets = _gauss_newton.regression_targets(log_weights, power)
-        step = _gauss_newton.regress(gradients, *targets, damping * settings.damping, self.last_delta, penalty, None if penalty is None else learner.coefficients.detach().numpy() / self.easing.heat)
+            gradients, damping = network_gradients(learner, paths.steps), 0.03 * settings.damping
+            bonus = np.zeros(len(paths))
+        targets = _gauss_newton.regression_targets(log_weights + bonus, self._power(log_weights))
+        step = _gauss_newton.regress(
+            gradients, *targets, damping, self.last_delta, penalty, current
+        )
         if not np.isfinite(step.delta).all():
             raise Diverged("a step was not finite. Raise damping, or lower dt.")
-        limit = settings.max_kl * (1 if penalty is not None else E("NKL", 0.3))
-        rate = self.rate * (1 if penalty is not None else E("NRATE", 0.5))
-        scale = self.easing.heat * min(rate, math.sqrt(self.rate * limit / max(step.size, 1e-300)))
+        # A network is linear in its parameters only over short steps.
+        rate, limit = (self.rate, 1.0) if self._is_linear else (self.rate / 2, 0.3)
+        allowed = math.sqrt(self.rate * limit * settings.max_kl / max(step.size, 1e-300))
+        changes = torch.from_numpy(self.easing.heat * min(rate, allowed) * step.delta)
         with torch.no_grad():
             sizes = [parameter.numel() for parameter in learner.parameters()]
-            changes = torch.from_numpy(scale * step.delta).split(sizes)
-            for parameter, change in zip(learner.parameters(), changes, strict=True):
+            for parameter, change in zip(learner.parameters(), changes.split(sizes), strict=True):
                 parameter += change.reshape(parameter.shape).to(parameter)
         self.last_delta = step.delta
         return step
+
+    def _power(self, log_weights: np.ndarray) -> float:
+        """Return the power of the weights that the loss regresses; 0 stands for their log."""
+        if self.settings.loss == "cross_entropy":
+            return 1.0
+        if self.settings.loss == "auto":
+            return _gauss_newton.tempering(log_weights, 0.25 if self.easing.amount else 0.1)
+        if (log_weights > -np.inf).all():
+            return 0.0
+        # A path that fails has no log weight, so a small power stands in for 0.
+        return min(0.3, _gauss_newton.tempering(log_weights, 0.5))
 
     def _recover(self, paths: Paths) -> None:
         """Too few paths counted to learn from."""
@@ -281,7 +326,7 @@ class ControlledTraining(DiffusionTraining):
 
     def _anneal(self, step: _gauss_newton.Step) -> None:
         efficiency, n_tries = self.efficiencies[-1], len(self.efficiencies)
-        stalled = (n_tries > self._window and step.trend < 0.1) or n_tries >= 4 * self._window
+        stalled = (n_tries > self._window and step.trend < _TREND) or n_tries >= 4 * self._window
         if efficiency < _LEARNED and not stalled:
             return
         if self._efficiency() < _POOR / 2 and self._add_network():
@@ -292,47 +337,22 @@ class ControlledTraining(DiffusionTraining):
 
     def _settle(self, step: _gauss_newton.Step) -> None:
         efficiencies, window = self.efficiencies, self._window
-        if isinstance(self.learner, SplineControl):
-            if not self.fine:
-                if efficiencies[-1] > _LEARNED or step.trend < 0.1:
-                    self.fine = True
-                    self._move_knots(refine=True)
-                    self.last_delta = None
-                return
-            # Kesten's rule: slow down each time that steps stop pointing the same way.
-            stalled = step.trend < E("TREND", 0.1) or len(efficiencies) > 20 + 5 * self.n_slowdowns
-        else:
-            judged = len(efficiencies) >= 2 * window and len(efficiencies) % window == 0
-            before, now = (-np.log(part).mean() for part in (efficiencies[-2 * window : -window] or [1], efficiencies[-window:]))
-            stalled = judged and now > 0.93 * before
-        self.n_slowdowns += stalled
-        self.rate = 1 / (1 + self.n_slowdowns)
-        if self.n_slowdowns >= E("SLOW", 4) or efficiencies[-1] > 1 - 1e-6:
-            self.converged = not (self._efficiency() < _POOR and self._add_network())
-
-    def _calibrate(self, control: SplineControl) -> None:
-        """Fix the part of V that has no gradient, so that V is `-log Psi`.
-
-        Under the optimal control, V(X_t, t) is the log weight gathered so far, less `log Psi`.
-        """
-        every = max(int(self.mean_length / 40), 1)
-        seed = child(self.seed, "value")
-        paths = self.engine.simulate(self.control, 4 * _PILOT_PATHS, seed, record=every, max_steps=self.step_limit)
-        steps = paths.steps
-        if not paths.counted.any() or steps is None:
+        if isinstance(self.learner, SplineControl) and not self.fine:
+            if efficiencies[-1] > _LEARNED or step.trend < _TREND or len(efficiencies) > 20:
+                self.fine = True
+                self._move_knots(refine=True)
+                self.last_delta = None
             return
-        x, t = torch.from_numpy(steps.states), torch.from_numpy(steps.times)
-        log_value = special.logsumexp(paths.log_weights) - math.log(len(paths))
-        gaps = steps._log_ratios - steps.costs - log_value - control._value(x, t).numpy()
-        weights = np.exp(paths.log_weights - paths.log_weights.max())[steps.path_index]
-        if control.n_times == 1:
-            weights = weights * (steps.times == 0)
-        position = control._phase(t).numpy() * (control.n_times - 1)
-        hats = np.maximum(1 - np.abs(position[:, None] - np.arange(control.n_times)), 0)
-        # Knots that no path reaches follow their neighbours.
-        slopes = np.diff(np.eye(control.n_times), axis=0)
-        normal = hats.T @ (weights[:, None] * hats) + 1e-6 * weights.sum() * slopes.T @ slopes
-        offsets = np.linalg.solve(normal, hats.T @ (weights * np.nan_to_num(gaps, posinf=0, neginf=0)))
-        _, _, shape = next(control.blocks())
-        first_term = control.coefficients[: math.prod(shape[1:])].view(control.n_times, -1)
-        first_term += torch.from_numpy(offsets)[:, None]
+        if self._is_linear:
+            # Kesten's rule: slow down each time that steps stop pointing the same way.
+            overdue = len(efficiencies) > 20 + 5 * self.n_slowdowns
+            self.n_slowdowns += step.trend < _TREND or overdue
+        elif len(efficiencies) >= 2 * window and len(efficiencies) % window == 0:
+            before, now = -np.log(efficiencies[-2 * window :]).reshape(2, window).mean(1)
+            if now > 0.93 * before:
+                self.n_slowdowns += 2 if self._efficiency() > 0.5 else 1
+        self.rate = 1 / (1 + self.n_slowdowns)
+        # Uneven weights make noisy steps, which take longer to average out.
+        needed = _SLOWDOWNS * (2 if self._is_linear and self._efficiency() < _LEARNED else 1)
+        if self.n_slowdowns >= needed or efficiencies[-1] > 1 - 1e-6:
+            self.converged = not (self._efficiency() < _POOR and self._add_network())
