@@ -1,6 +1,9 @@
 """Rare-event estimates by learned importance sampling."""
 
-from rare_is import catalog, exceptions, model_selection, sets
+import importlib
+import types
+
+from rare_is import catalog, exceptions, model_selection, plot, sets
 from rare_is._version import __version__
 from rare_is.controls._base import Control
 from rare_is.controls._file import load_control
@@ -56,7 +59,14 @@ __all__ = [
     "l2_error",
     "load_control",
     "model_selection",
+    "plot",
     "rate_function",
     "scgf_sweep",
     "sets",
 ]
+
+
+def __getattr__(name: str) -> types.ModuleType:
+    if name == "envs":  # its classes derive from those of Gymnasium, which is optional
+        return importlib.import_module("rare_is.envs")
+    raise AttributeError(f"module 'rare_is' has no attribute {name!r}")

@@ -1,0 +1,192 @@
+"""What `plot` shows of a fitted model: lines and planes of states, and numbers on them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.random import SeedSequence
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from rare_is._validation import as_array, as_states, check_int, check_real, shown
+from rare_is.problems._diffusion import Problem
+from rare_is.results._paths import Outcome, Steps
+
+TIME = "t"
+#: Points along each axis of a line, and of a plane.
+_RESOLUTION = (401, 81)
+#: Paths that find where a model goes are cut after so many steps, unless there is a horizon.
+_LONGEST = 20_000
+
+
+def check_coordinates(given: Any, dim: int) -> list[Any]:
+    """Return one or two distinct axes, each the number of a coordinate or `TIME`."""
+    axes = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+    known = [*range(dim), TIME]
+    if (
+        len(axes) not in (1, 2)
+        or not all(isinstance(axis, int | np.integer | str) and axis in known for axis in axes)
+        or len(set(axes)) < len(axes)
+    ):
+        raise ValueError(
+            f"coordinates must be one axis or a pair of different ones, each a number from 0 to "
+            f"{dim - 1} or 't'; got {shown(given)}."
+        )
+    return axes
+
+
+def axis_name(axis: Any, dim: int) -> str:
+    """Return the label of an axis."""
+    return "$t$" if axis == TIME else "$x$" if dim == 1 else f"$x_{{{axis}}}$"
+
+
+def visits(model: Any, n_paths: int, n_records: int) -> tuple[Steps, np.ndarray]:
+    """Return some `n_records` steps of each path under the model's control, and their ends."""
+    problem, control = model.problem_, model.control_
+    engine, seed = model._engine(problem, model._n_jobs(None)), SeedSequence(0)
+    limit = problem._horizon_steps or min(problem._max_steps, _LONGEST)
+    trial = engine.simulate(control, 8, seed, max_steps=limit)
+    every = max(int(trial.n_steps.mean()) // n_records, 1)
+    paths = engine.simulate(control, n_paths, seed, max_steps=limit, record=every)
+    sound = paths.outcomes != Outcome.DIVERGED
+    rows = sound[paths.steps.path_index]
+    steps = Steps(paths.steps.counts[sound], paths.steps.states[rows], paths.steps.times[rows])
+    return steps, paths.final_states[sound]
+
+
+@dataclasses.dataclass
+class Section:
+    """A regular grid on a line or a plane through the states and times of a diffusion."""
+
+    problem: Problem
+    axes: list[Any]
+    ticks: list[np.ndarray]
+    #: The state and the time wherever an axis does not set them.
+    anchor: np.ndarray
+    time: float
+
+    def __post_init__(self) -> None:
+        self.mesh = np.meshgrid(*self.ticks, indexing="ij")
+        self.shape = self.mesh[0].shape
+        self.x = np.tile(self.anchor, (self.mesh[0].size, 1))
+        self.t = np.full(len(self.x), self.time)
+        for axis, values in zip(self.axes, self.mesh, strict=True):
+            (self.t if axis == TIME else self.x[:, axis])[:] = values.ravel()
+
+    @classmethod
+    def of(cls, model: Any, coordinates: Any, limits: Any, at: Any, t: Any) -> "Section":
+        """Check the arguments of a plot; without limits, span the model's own paths."""
+        problem = model.problem_
+        default = list(range(min(problem.dim, 2)))
+        axes = check_coordinates(default if coordinates is None else coordinates, problem.dim)
+        anchor = problem._starts.mean(0)[None] if at is None else as_states("at", at, problem.dim)
+        if len(anchor) != 1:
+            raise ValueError(f"at must be one state; got {len(anchor)}.")
+        time = 0.0 if t is None else check_real("t", t, 0, problem.horizon or np.inf, closed=True)
+        bounds = _visited_range(model, axes) if limits is None else _check_limits(limits, len(axes))
+        ticks = [np.linspace(low, high, _RESOLUTION[len(axes) - 1]) for low, high in bounds]
+        return cls(problem, axes, ticks, anchor[0], time)
+
+    def inside(self, name: str) -> np.ndarray:
+        """Tell which points lie in the "target" or in "avoid"."""
+        region = getattr(self.problem, f"_{name}")
+        if region is None:
+            return np.zeros(self.shape, bool)
+        with torch.no_grad():
+            return (region._level(torch.from_numpy(self.x)) <= 0).numpy().reshape(self.shape)
+
+    def field(self, values: np.ndarray) -> np.ndarray:
+        """Lay out a row for each point as the grid, with NaN where infinite or paths stop."""
+        stopped = self.inside("avoid") | (self.inside("target") & self.problem.stop_at_target)
+        field = np.where(np.isfinite(values), values, np.nan).reshape(self.shape + values.shape[1:])
+        field[stopped] = np.nan
+        return field
+
+    def push(self, control: Any) -> np.ndarray:
+        """Return the drift `sigma u` that a control adds, of shape (*shape, d)."""
+        u = torch.from_numpy(control.predict(self.x, self.t))
+        with torch.no_grad():
+            return self.field(self.problem._noise.times(torch.from_numpy(self.x), u).numpy())
+
+    def potential(self, control: Any = None) -> np.ndarray:
+        """Return the potential whose force along the axes is nearest to the controlled drift.
+
+        It is 0 at the point nearest to the anchor.
+        """
+        states, times = torch.from_numpy(self.x), torch.from_numpy(self.t)
+        drift = self.problem._velocity(states, times).detach().numpy()
+        force = self.field(drift) + (0 if control is None else self.push(control))
+        force = force.reshape(len(self.x), -1)[:, self.axes]
+        known, index = np.isfinite(force).all(1), np.arange(len(force)).reshape(self.shape)
+        if not known.any():
+            return np.full(self.shape, np.nan)
+        unit, blocks, slopes = sparse.eye_array(len(force), format="csr"), [], []
+        for axis, ticks in enumerate(self.ticks):
+            low, high = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
+            low, high = (ends[known[low] & known[high]] for ends in (low, high))
+            blocks.append((unit[high] - unit[low]) / (ticks[1] - ticks[0]))
+            slopes.append(-(force[low, axis] + force[high, axis]) / 2)
+        gradient = sparse.vstack(blocks)
+        normal = gradient.T @ gradient
+        # The ridge settles the free constant of each connected part.
+        normal += 1e-13 * (normal.diagonal().max() or 1.0) * unit
+        heights = spsolve(normal.tocsc(), gradient.T @ np.concatenate(slopes))
+        distances = np.where(known, np.square(self.x - self.anchor).sum(1), np.inf)
+        return np.where(known, heights - heights[distances.argmin()], np.nan).reshape(self.shape)
+
+
+def _check_limits(limits: Any, n_axes: int) -> np.ndarray:
+    bounds = np.atleast_2d(as_array("limits", limits))
+    if bounds.shape not in ((1, 2), (n_axes, 2)) or (bounds[:, 0] >= bounds[:, 1]).any():
+        raise ValueError(
+            f"limits must be (low, high) with low < high, or such a pair for each of the {n_axes} "
+            f"axes; got {shown(limits)}."
+        )
+    return np.broadcast_to(bounds, (n_axes, 2))
+
+
+def _visited_range(model: Any, axes: list[Any]) -> np.ndarray:
+    problem, (steps, ends) = model.problem_, visits(model, 64, 100)
+    states, bounds = np.concatenate([problem._starts, steps.states, ends]), []
+    for axis in axes:
+        if axis == TIME:
+            last = problem._horizon_steps and (problem._horizon_steps - 1) * problem._dt
+            bounds.append((0.0, max(last or steps.times.max(initial=0), problem._dt)))
+        else:
+            low, high = states[:, axis].min(), states[:, axis].max()
+            padding = 0.05 * (high - low) or 1.0
+            bounds.append((low - padding, high + padding))
+    return np.array(bounds)
+
+
+def chain_points(model: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return states (n, 1) and times (n,) of a chain at which its control is defined."""
+    problem, horizon = model.problem_, model.problem_._horizon_steps
+    if problem.dim > 1:
+        raise ValueError(
+            f"model is fitted on a chain whose states have {problem.dim} entries, and only one can "
+            "be drawn. Use plot.paths with coordinates=, or model.predict."
+        )
+    if horizon is None and problem._has_matrix:
+        states = np.arange(problem.moves.shape[0])[:, None]
+        return states[~problem._stops(states)], np.zeros((~problem._stops(states)).sum(), np.int64)
+    steps, _ = visits(model, 1000, 10**6) if horizon else visits(model, 16, _LONGEST)
+    points = np.column_stack([steps.states[:, 0], steps.times * (horizon is not None)])
+    points = np.unique(points.astype(np.int64), axis=0)
+    if t is not None and horizon is not None:
+        points = points[points[:, 1] == check_int("t", t, 0)]
+        if not len(points):
+            raise ValueError(f"t must be a step that paths make, below {horizon}; got {shown(t)}.")
+    return points[:, :1], points[:, 1]
+
+
+def chance_of_rising(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the probability, under a chain's control, of a move to a higher state."""
+    problem, control = model.problem_, model.control_
+    graph = problem._listed(thorough=hasattr(control, "states"))
+    moves = (problem._moves_from if graph is None else graph.moves_from)(states, times)
+    jumps = moves.successors[:, :, 0] - states
+    if problem._has_matrix and (last := problem.moves.shape[0] - 1) > 2:
+        jumps = np.where(np.abs(jumps) == last, -jumps, jumps)  # a ring closes
+    return (np.exp(control._log_policy(states, times, moves)) * (jumps > 0)).sum(1)
