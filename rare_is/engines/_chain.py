@@ -17,6 +17,10 @@ from rare_is.results._paths import Outcome, Paths, Steps
 _SLICE = 2**18
 #: The length of a path of a long-time problem, unless something else sets it.
 SAMPLE_STEPS = 1000
+#: The default cap on a path that is not compiled. One that wandered off would run for minutes.
+_MOST_SLOW_STEPS = 10_000
+#: It is cut sooner, once it is this old and its log weight lies this far below one that counts.
+_OLD, _NEGLIGIBLE = 256, 50.0
 
 
 class _Walkers:
@@ -124,6 +128,8 @@ class ChainEngine(Engine):
             walkers = _walk_table(self._chain, graph.states, numbers, last_step, rng, options)
             kinds = graph.kinds[numbers]
         else:
+            if end is None and problem.max_steps is None:
+                last_step = min(last_step, _MOST_SLOW_STEPS)
             walkers = self._step_by_step(control, starts.copy(), last_step, rng, options)
             kinds = problem._kinds(walkers.states)
         outcomes = walkers.outcomes
@@ -145,6 +151,7 @@ class ChainEngine(Engine):
         walkers.outcomes[:] = _endings(kinds, problem.stop_at_target)
         running = np.flatnonzero((walkers.outcomes == 0) & (walkers.times < last_step))
         records, n_rows = [(running[:0], states[:0], running[:0], walkers.costs[:0])], 0
+        open_ended = not (problem._horizon_steps or problem.max_steps or options.max_steps)
         while len(running) and not options.expired():
             x, t = states[running], walkers.times[running]
             if options.record:
@@ -165,6 +172,10 @@ class ChainEngine(Engine):
             walkers.costs[running] -= np.where(allowed, weights, 0)
             walkers.outcomes[running] = np.where(allowed, endings, Outcome.AVOID)
             running = running[allowed & (endings == 0) & (t + 1 < last_step)]
+            if open_ended and t[0] >= _OLD and t[0] % 32 == 0:
+                pending = walkers.ratios - walkers.costs
+                best = pending[walkers.outcomes == Outcome.TARGET].max(initial=-np.inf)
+                running = running[pending[running] > best - _NEGLIGIBLE]
         walkers.outcomes[(walkers.outcomes == 0) & (walkers.times >= last_step)] = Outcome.HORIZON
         if options.record:
             paths, visited, times, costs = map(np.concatenate, zip(*records, strict=True))

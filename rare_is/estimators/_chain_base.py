@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from rare_is.estimators._base import RareEventEstimator
 from rare_is.estimators._long_run import draw_rate
 from rare_is.estimators._sampling import Budget
+from rare_is.problems._chain import ChainProblem
 from rare_is.results._estimate import Estimate
 from rare_is.results._rate import RateEstimate
-
-#: The most paths that are drawn only to rule out rare ones.
-_MOST_PATHS = 10**7
 
 
 class DoobEstimator(RareEventEstimator):
@@ -62,12 +59,10 @@ class DoobEstimator(RareEventEstimator):
         if problem._is_long_time:
             return self._rate(problem, budget, seed, n_jobs, getattr(self, "verbose", 0))
         result = super()._estimate(problem, budget, seed, n_jobs)
+        if not isinstance(problem, ChainProblem):
+            return result
         # A table can be exact on all the paths drawn and wrong on a rare one, so weights that
         # are almost equal say no more than equal ones: one path in n may differ.
-        if budget.rtol and budget.max_time is None:
-            needed = min(math.ceil(1 / budget.rtol), budget.n_paths or _MOST_PATHS)
-            if result.n_paths < needed and result.relative_error <= budget.rtol:
-                result = super()._estimate(problem, Budget(needed), seed, n_jobs)
         error = max(result.relative_error, 1 / result.n_paths)
         return dataclasses.replace(result, relative_error=error)
 

@@ -98,7 +98,8 @@ def draw_rate(
                 )
                 break
     limit = -special.stdtrit(drifts.n - 1, FALSE_ALARM / 2) * math.sqrt(drifts.variance / drifts.n)
-    if abs(drifts.mean) > limit + 1e-6 * (1 + abs(rates.mean)):
+    # A learned rate is off by an unknown amount in any case, so a slight drift is no news.
+    if abs(drifts.mean) > limit + 1e-6 + (1e-3 if lower_bound else 1e-6) * abs(rates.mean):
         notes.append(
             f"The mean return still drifts after {burn} steps, so paths have not reached their "
             "steady state. Raise the problem's max_steps, or fit for longer."

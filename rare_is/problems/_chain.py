@@ -12,7 +12,7 @@ from rare_is._validation import check_choice, check_int, check_memory, shown
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._graph import AVOID, FREE, TARGET, Graph, Moves, distinct_rows, state_name
-from rare_is.problems._listing import QUICK, THOROUGH, list_states
+from rare_is.problems._listing import QUICK, THOROUGH, list_matrix, list_states
 from rare_is.problems._stochastic import (
     as_indices,
     as_integers,
@@ -66,8 +66,9 @@ class ChainProblem(BaseProblem):
     stop_at_target : bool, default=True
         If false, a path counts when it is in `target` at the horizon.
     max_steps : int, optional
-        Cap on a path's length: by default `horizon`, or a million. In a long-time problem, the
-        length of a path; `estimate` discards its first half.
+        Cap on a path's length: by default `horizon`, or a million, or 10 000 if the states are
+        too many to list. In a long-time problem, the length of a path; `estimate` discards its
+        first half.
 
     Examples
     --------
@@ -250,7 +251,7 @@ class ChainProblem(BaseProblem):
     def _list(self, thorough: bool) -> Graph | None:
         horizon = self._horizon_steps
         if self._has_matrix:
-            fields: Any = _matrix_fields(self.moves) | {"starts": self._starts[:, 0].copy()}
+            fields: Any = list_matrix(self.moves) | {"starts": self._starts[:, 0].copy()}
         else:
             moves, limits = self._functions["moves"].moves, THOROUGH if thorough else QUICK
             fields = list_states(self._starts, moves, self._stops, horizon, limits)
@@ -366,7 +367,18 @@ class ChainProblem(BaseProblem):
             self._set(horizon=check_int("horizon", self.horizon))
         if self.max_steps is not None:
             self._set(max_steps=check_int("max_steps", self.max_steps))
-        check_ending(self)
+        if self.target is None and self.horizon is None:
+            raise ValueError("Give a target, a horizon or both; without them no path ever counts.")
+        if self._is_long_time and self.avoid is not None:
+            raise ValueError(
+                "horizon=inf takes no avoid. For the rate of survival, make log_weight -inf on the "
+                "steps into that set."
+            )
+        if not self.stop_at_target and (self.target is None or self._horizon_steps is None):
+            raise ValueError(
+                f"stop_at_target=False needs a target and a finite horizon; got "
+                f"target={shown(self.target)}, horizon={self.horizon}."
+            )
 
     def _check_matrix(self) -> None:
         self._set(moves=stochastic_matrix("moves", self.moves))
@@ -409,37 +421,3 @@ class ChainProblem(BaseProblem):
                 f"log_weight must be a number{matrix} or a function; got shape {weights.shape}."
             )
         self._set(log_weight=weights if weights.ndim else float(weights))
-
-
-def check_ending(problem: Any) -> None:
-    """Refuse a combination of `horizon` and sets that asks nothing."""
-    if problem.target is None and problem.horizon is None:
-        raise ValueError("Give a target, a horizon or both; without them no path ever counts.")
-    if problem._is_long_time and problem.avoid is not None:
-        raise ValueError(
-            "horizon=inf takes no avoid. For the rate of survival, make log_weight -inf on the "
-            "steps into that set."
-        )
-    if not problem.stop_at_target and (problem.target is None or problem._horizon_steps is None):
-        raise ValueError(
-            f"stop_at_target=False needs a target and a finite horizon; got "
-            f"target={shown(problem.target)}, horizon={problem.horizon}."
-        )
-
-
-def _matrix_fields(matrix: Any) -> dict[str, Any]:
-    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-    sources, n = edge_sources(indptr), matrix.shape[0]
-    # On a line, ring or lattice a move is known by its jump; elsewhere by its place in the row.
-    jumps, labels = np.unique((indices - sources) % n, return_inverse=True)
-    if len(jumps) > 4 * np.diff(indptr).max():
-        labels = np.arange(len(indices)) - indptr[sources]
-    return {
-        "indptr": indptr,
-        "indices": indices,
-        "log_p": np.log(matrix.data),
-        "labels": labels,
-        "n_labels": int(labels.max()) + 1,
-        "has_matrix": True,
-        "states": np.arange(n)[:, None],
-    }

@@ -1,4 +1,4 @@
-"""Lists the states that a chain given by functions can reach."""
+"""Lists the states and moves of a chain, from its matrix or by a search from its start."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rare_is.problems._graph import row_keys
+from rare_is.problems._stochastic import edge_sources
 
 
 class Limits(NamedTuple):
@@ -22,6 +23,25 @@ QUICK = Limits(20_000, 2_000, 1e7)
 #: Tried where only a list will do; several seconds.
 THOROUGH = Limits(500_000, 100_000, 1.5e8)
 _BLOCK = 4096
+
+
+def list_matrix(matrix: Any) -> dict[str, Any]:
+    """Return fields of a `Graph` for a CSR matrix of probabilities."""
+    indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
+    sources, n = edge_sources(indptr), matrix.shape[0]
+    # On a line, ring or lattice a move is known by its jump; elsewhere by its place in the row.
+    jumps, labels = np.unique((indices - sources) % n, return_inverse=True)
+    if len(jumps) > 4 * np.diff(indptr).max():
+        labels = np.arange(len(indices)) - indptr[sources]
+    return {
+        "indptr": indptr,
+        "indices": indices,
+        "log_p": np.log(matrix.data),
+        "labels": labels,
+        "n_labels": int(labels.max()) + 1,
+        "has_matrix": True,
+        "states": np.arange(n)[:, None],
+    }
 
 
 def list_states(

@@ -62,8 +62,9 @@ def learn(
 ) -> None:
     """Walk a stretch of path, update the weights from its end backwards, and repeat.
 
-    With `restart`, each stretch begins afresh at one of `starts`. `scratch` has three arrays as
-    long as the longest row of moves, and six as long as a stretch.
+    With `restart`, there is one stretch from each of `starts` in turn, which are then numbers
+    `time * n_states + state`. `scratch` has three arrays as long as the longest row of moves, and
+    six as long as a stretch.
     """
     indptr, indices, labels, base, rows, weights, weight_rows, stops = chain
     actor, critic, features, norms, average = model
@@ -106,8 +107,12 @@ def learn(
             mean += chances[k] * merits[k]
         return mean
 
-    while totals[STEPS] < n_steps:
-        if restart or walker[STATE] < 0:
+    n_restarts = 0
+    while (n_restarts < len(starts)) if restart else (totals[STEPS] < n_steps):
+        if restart:
+            walker[TIME], walker[STATE] = divmod(starts[n_restarts], len(stops))
+            n_restarts += 1
+        elif walker[STATE] < 0:
             walker[TIME] = walker[RETURN] = walker[ENTROPY] = walker[PENALISED] = 0.0
             walker[STATE] = starts[int(rng.random() * len(starts))]
         x, began, length, ended = int(walker[STATE]), int(walker[TIME]), 0, False

@@ -14,9 +14,10 @@ from rare_is.estimators._iterative import Diverged, Training
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import FREE, Graph, row_logsumexp
 
-#: The mean of the summed errors along a path, or the largest error of a long run, at which a
-#: table counts as exact.
+#: The largest error in an iteration at which a table counts as exact.
 _TOLERANCE = 1e-5
+#: The steps of an exploring stretch, under a horizon and without one.
+_SHORT, _LONG = 4, 128
 #: Noisy updates have their rates halved after this many iterations, and so on harmonically.
 _PATIENCE = 30
 
@@ -26,6 +27,20 @@ def is_softened(graph: Graph | None) -> bool:
     if graph is None or graph.horizon is None or graph.has_target or (graph.kinds != FREE).any():
         return False
     return bool(graph.weights.max() == 0 and graph.weights.min() > -np.inf)
+
+
+def _cells_in_reach(graph: Graph) -> np.ndarray:
+    """Return `time * n_states + state` for each place from which a path that counts moves on."""
+    if graph.horizon is None:
+        return np.flatnonzero(graph.live & ~graph.stops)
+    (table, rows), going = graph.tilted, ~graph.stops
+    here = np.isin(np.arange(graph.n_states), graph.starts)
+    cells = np.zeros((graph.horizon, graph.n_states), bool)
+    for t, row in enumerate(rows):
+        taken = (here & going)[graph.sources] & (table[row] > -np.inf)
+        cells[t, graph.sources[taken]] = True
+        here = np.bincount(graph.indices[taken], minlength=graph.n_states) > 0
+    return np.flatnonzero(cells)
 
 
 class ListedTraining(Training):
@@ -58,6 +73,7 @@ class ListedTraining(Training):
         self.average = np.zeros(1)
         if self.is_exact:
             self._be_optimistic()
+            self.cells = _cells_in_reach(graph)
         if warm is not None:
             self._go_on_from(warm)
         self.walker = np.array([-1.0, 0, 0, 0, 0])
@@ -123,15 +139,27 @@ class ListedTraining(Training):
             return self.settings.update_every
         if not self.settings.bootstraps or self.graph.horizon is not None:
             return self.max_steps
-        return 128 if self.is_exact or self.settings.trace(0.0) > 0 else 1
+        return _LONG if self.is_exact or self.settings.trace(0.0) > 0 else 1
 
-    def _learn(
-        self, iteration: int, n_steps: int, starts: np.ndarray, walker: np.ndarray | None
-    ) -> np.ndarray:
+    def _explore(self, iteration: int, n_steps: int) -> np.ndarray:
+        """Learn along stretches from random states and times, the latest first.
+
+        Updates without noise are right wherever they are made. Without these, a walker in a trap
+        would never learn of a better way of life outside it, and one path in thousands would
+        stray to where nothing was learned, at a cost that can dominate the KL divergence.
+        """
+        timed = self.graph.horizon is not None
+        stretch = _SHORT if timed else self._stretch()
+        n = min(max(n_steps // stretch, 1), 4 * len(self.cells))
+        starts = self.cells[self.rng.integers(len(self.cells), size=n)]
+        return self._learn(iteration, 0, stretch, np.sort(starts)[::-1].copy() if timed else starts)
+
+    def _learn(self, iteration: int, n_steps: int, stretch: int, starts: np.ndarray) -> np.ndarray:
+        """Follow the walker for `n_steps`; or with none, make a stretch from each of `starts`."""
         graph, settings, totals = self.graph, self.settings, np.zeros(10)
         horizon = graph.horizon or -1
         moves = (graph.indptr, graph.indices, graph.labels, *graph.tilted)
-        rates, stretch = self._rates(iteration), min(self._stretch(), 2**20)
+        rates, stretch = self._rates(iteration), min(stretch, 2**20)
         decays = np.full(stretch, settings.discount * settings.trace(0.0))
         per_move, per_step = np.empty((3, np.diff(graph.indptr).max())), np.empty((3, stretch))
         kernels.learn(
@@ -140,9 +168,9 @@ class ListedTraining(Training):
             rates,
             (n_steps, stretch, horizon, self.max_steps, settings.n_step),
             settings.expected,
-            walker is None,
+            n_steps == 0,
             starts,
-            np.zeros(5) if walker is None else walker,
+            self.walker if n_steps else np.zeros(5),
             totals,
             (*per_move, *np.empty((2, stretch), np.int64), *per_step, decays),
             self.rng,
@@ -150,21 +178,16 @@ class ListedTraining(Training):
         return totals
 
     def step(self, iteration: int) -> dict[str, Any]:
-        graph, saved = self.graph, (self.actor.copy(), self.critic.copy())
+        saved = self.actor.copy(), self.critic.copy()
         n_steps = self.settings.batch_size or max(50_000, self.critic.size)
-        totals = self._learn(iteration, n_steps, self.starts, self.walker)
+        totals = self._learn(iteration, n_steps, self._stretch(), self.starts)
         worst = totals[kernels.WORST]
-        if self.is_exact and graph.horizon is None:
-            # Such updates are right wherever they are made. Without these from random states, a
-            # walker in a trap would never learn of a better way of life outside it.
-            anywhere = np.flatnonzero(graph.live & ~graph.stops)
-            worst = max(worst, self._learn(iteration, n_steps, anywhere, None)[kernels.WORST])
+        if self.is_exact:
+            worst = max(worst, self._explore(iteration, n_steps)[kernels.WORST])
         if not (worst < 1e100 and np.isfinite(totals).all() and np.isfinite(self.actor).all()):
             self.actor, self.critic = saved
             raise Diverged("its values blew up. Lower learning_rate and critic_rate.")
-        if self.is_exact:
-            mean = totals[kernels.ERROR] / max(totals[kernels.PATHS], 1)
-            self.converged = bool((worst if graph.horizon is None else mean) < _TOLERANCE)
+        self.converged = bool(self.is_exact and worst < _TOLERANCE)
         return self._row(totals)
 
     def _row(self, totals: np.ndarray) -> dict[str, Any]:

@@ -10,39 +10,32 @@ import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
-from rare_is.controls._chain_network import ChainNetwork, Perceptron
-from rare_is.controls._frame import Frame
-from rare_is.controls._network import NetworkControl, RadialControl
-from rare_is.controls._simple import ZeroControl
+from rare_is.controls._network import NetworkControl
 from rare_is.engines._base import Engine
-from rare_is.engines._seeds import child, torch_generator
+from rare_is.engines._seeds import child
 from rare_is.estimators._actor_critic._kernels import look_ahead
-from rare_is.estimators._actor_critic._listed import is_softened, tabulated
+from rare_is.estimators._actor_critic._listed import tabulated
+from rare_is.estimators._actor_critic._models import build
 from rare_is.estimators._actor_critic._settings import Settings
 from rare_is.estimators._actor_critic._steps import Batch, ChainSteps, GaussianSteps, StepModel
+from rare_is.estimators._actor_critic._walkers import Walkers
 from rare_is.estimators._iterative import Diverged, Training
-from rare_is.estimators._learning import clock_of
 from rare_is.problems._chain import ChainProblem
-from rare_is.results._paths import Outcome, Paths
 
 #: Gradient steps in an iteration, and the transitions in each.
 _UPDATES, _MINIBATCH = 8, 512
 #: The rates are halved after this many iterations, and so on harmonically.
 _PATIENCE = 100
-#: A failed path is worth this much less than the start, where `penalty` is left to us.
-_MARGIN = 5.0
 #: Errors beyond this grow only logarithmically.
 _TAME = 3.0
 #: A network on a listed chain becomes a table, if that has no more cells than this.
 _LARGEST_TABLE = 10_000_000
-DEV: dict = {}
 
 
 def _tamed(errors: Tensor) -> Tensor:
     """Shrink large errors. Early ones are huge, and would drown the entropy (section 4.3)."""
-    c = DEV.get("tame", _TAME)
     size = errors.abs().clamp(max=1e6)
-    return errors.sign() * torch.where(size > c, c * (1 + (size / c).log()), size)
+    return errors.sign() * torch.where(size > _TAME, _TAME * (1 + (size / _TAME).log()), size)
 
 
 class NetworkTraining(Training):
@@ -54,19 +47,9 @@ class NetworkTraining(Training):
         self.rng = np.random.default_rng(child(seed, "minibatches"))
         self.is_chain = isinstance(problem, ChainProblem)
         self.dt = getattr(problem, "_dt", 1.0)
-        whole = problem._horizon_steps or (
-            not settings.bootstraps and min(problem._max_steps, 10**4)
-        )
-        self.stretch = (
-            settings.update_every or whole or (32 if self.is_chain else DEV.get("stretch", 128))
-        )
-        self.stretch = min(self.stretch, problem._max_steps)
-        self.n_walkers = max((settings.batch_size or 4096 * (2 - self.is_chain)) // self.stretch, 1)
-        if settings.batch_size is None:
-            self.n_walkers = max(self.n_walkers, min(64, 2**16 // self.stretch + 8))
-        self.average, self.penalty = 0.0, settings.penalty or _MARGIN
+        self.walkers, self.average = Walkers(problem, settings, self.rng), 0.0
         if warm is None:
-            self._build(torch_generator(child(seed, "weights")))
+            self.control, self.critic = build(engine, settings, seed)
         else:
             self._go_on_from(warm)
         self.model: StepModel = (ChainSteps if self.is_chain else GaussianSteps)(
@@ -76,82 +59,11 @@ class NetworkTraining(Training):
         groups = [{"params": list(net.parameters())} for net in (self.control, self.critic)]
         self.optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
         self.buffer: collections.deque[Batch] = collections.deque(maxlen=settings.replay)
-        self.states = self._fresh_starts(self.n_walkers)
-        self.clocks = np.zeros(self.n_walkers, np.int64)
-        #: The return, entropy and penalised steps of each walker's path so far.
-        self.sums = np.zeros((self.n_walkers, 3))
-        self.is_softened = self.is_chain and is_softened(problem._listed())
-
-    def _fresh_starts(self, n: int) -> np.ndarray:
-        starts = self.engine.problem._starts
-        return starts[self.rng.integers(len(starts), size=n)]
-
-    def _build(self, generator: torch.Generator) -> None:
-        problem, settings = self.engine.problem, self.settings
-        hidden = settings.hidden if settings.approximation == "network" else ()
-        build = self._chain_actor if self.is_chain else self._diffusion_actor
-        self.control, inputs, duration = build(problem, hidden, generator)
-        # The critic of a diffusion is a network in any case: its gradient must be smooth.
-        sizes = (inputs.shape[1], *(hidden if self.is_chain else settings.hidden), 1)
-        self.critic = Perceptron(sizes, duration, generator)
-        self.critic.standardise(inputs)
-
-    def _pilot(self, control: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return states and times that the untrained dynamics visits."""
-        length = self.engine.problem._horizon_steps or (256 if self.is_chain else 4096)
-        options = {"max_steps": length, "record": max(length // 64, 1)}
-        paths = self.engine.simulate(control, 64, child(self.seed, "pilot"), **options)
-        self.engine.audit(paths)
-        assert paths.steps is not None
-        sound = paths.outcomes != Outcome.DIVERGED
-        kept = sound[paths.steps.path_index]
-        return (
-            np.concatenate([paths.steps.states[kept], paths.final_states[sound]]),
-            np.append(paths.steps.times[kept], paths.final_times[sound]),
-        )
-
-    def _chain_actor(self, problem: Any, hidden: tuple[int, ...], generator: Any) -> Any:
-        graph, features, zero = problem._listed(), self.settings.features, np.zeros(1, np.int64)
-        start, horizon = problem._starts[:1], problem._horizon_steps
-        n_labels = graph.n_labels if graph else problem._moves_from(start, zero).labels.shape[1]
-        n_inputs = problem.dim if features is None else features(start, zero).shape[1]
-        control = ChainNetwork((n_inputs, *hidden, n_labels), horizon, problem, features, generator)
-        x, t = self._pilot(control)
-        if graph is not None and horizon is None:
-            x, t = graph.states[graph.live], np.zeros(graph.live.sum(), np.int64)
-        inputs = control._inputs(x, t).astype(float)
-        control.network.standardise(inputs)
-        return control, inputs, horizon
-
-    def _diffusion_actor(self, problem: Any, hidden: tuple[int, ...], generator: Any) -> Any:
-        features, clock = self.settings.features, clock_of(problem)
-        frame = Frame(problem._noise)
-        if features is not None:
-            frame = Frame(
-                problem._noise, torch.zeros((0, problem.dim), dtype=torch.float64), [features]
-            )
-        x, t = self._pilot(ZeroControl(problem.dim, problem.noise_dim))
-        inputs = frame(torch.from_numpy(x).double()).detach().numpy()
-        control: NetworkControl
-        if hidden or features is not None:
-            control = NetworkControl(frame, clock, hidden, generator=generator)
-        elif frame.size + (clock != "none") <= 3:
-            control = RadialControl(frame, clock, n_centers=max(self.settings.n_modes, 2))
-        else:
-            raise ValueError(
-                f"approximation='linear' needs features in {frame.size} dimensions. Give them, or "
-                "use 'network'."
-            )
-        low, high = inputs.min(0), inputs.max(0)
-        pad = np.where(high > low, (high - low) / 4, 1.0)
-        duration = float(problem.horizon if problem._horizon_steps else t.max())
-        control.place(low - pad, high + pad, duration)
-        return control, inputs, None if clock == "none" else duration
 
     def _go_on_from(self, warm: dict[str, Any]) -> None:
-        problem, actor = self.engine.problem, warm.get("actor")
+        problem, actor = self.engine.problem, warm["actor"]
         if self.is_chain:
-            suits = isinstance(actor, ChainNetwork) and actor._problem.dim == problem.dim  # type: ignore[union-attr]
+            suits = getattr(getattr(actor, "_problem", None), "dim", None) == problem.dim
         else:
             suits = isinstance(actor, NetworkControl) and actor.dim == problem.dim
         if not suits:
@@ -163,10 +75,10 @@ class NetworkTraining(Training):
         if self.is_chain:
             self.control._problem = problem
         self.average = warm["average"] * (self.settings.algorithm == "differential")
-        self.penalty = self.settings.penalty or warm["penalty"]
+        self.walkers.penalty = self.settings.penalty or warm["penalty"]
 
     def step(self, iteration: int) -> dict[str, Any]:
-        paths = self._walk(iteration)
+        paths = self.walkers.run(self.engine, self.control, child(self.seed, iteration))
         fresh = self.model.batch(paths, self.settings.expected, self.rng)
         batch = fresh
         if self.buffer:
@@ -178,82 +90,12 @@ class NetworkTraining(Training):
         errors = errors[: len(fresh["t"])]
         if not np.isfinite(errors).all():
             raise Diverged("its values blew up. Lower learning_rate and critic_rate.")
-        row = self._row(paths, fresh)
+        row = self.walkers.advance(paths, fresh, self.values)
         if self.settings.algorithm == "differential":  # (93), for a whole batch
             rate = self.settings.average_rate or 0.2
             self.average += rate * float(errors.mean())
         self._update(batch, iteration)
         return row | {"td_error": float(np.abs(errors).mean()), "n_steps": len(errors)}
-
-    def _walk(self, iteration: int) -> Paths:
-        """Run each walker for a stretch. Those that have ended start again."""
-        problem = self.engine.problem
-        timed = problem._horizon_steps is not None or getattr(problem, "_is_time_dependent", False)
-        # All walkers share one clock where time matters, so that they get stretches of one length.
-        now = int(self.clocks.max()) if timed else 0
-        paths = self.engine.simulate(
-            self.control,
-            len(self.states),
-            child(self.seed, iteration),
-            record=1,
-            starts=self.states,
-            start_steps=np.full(len(self.states), now),
-            max_steps=now + self.stretch,
-        )
-        if (paths.outcomes == Outcome.DIVERGED).any():
-            raise Diverged(f"{self.engine.audit(paths)[0]} Or lower learning_rate.")
-        self.timed = timed
-        return paths
-
-    def _row(self, paths: Paths, batch: Batch) -> dict[str, float]:
-        """Return the averages for `history_`, and move the walkers on."""
-        assert paths.steps is not None
-        problem, index, n = self.engine.problem, paths.steps.path_index, len(paths)
-        returns = paths.log_likelihood_ratios - paths.costs
-        surprises = np.bincount(index, -batch["log_mu"].numpy(), n)
-        penalised = (
-            np.bincount(index, batch["penalised"].numpy(), n) if self.is_chain else 0 * returns
-        )
-        if problem._is_long_time:
-            returns = returns + self.values(paths.final_states) - self.values(self.states)
-            duration = paths.n_steps.sum() * self.dt
-            failed = paths.outcomes == Outcome.AVOID
-            self.states = np.where(failed[:, None], self._fresh_starts(n), paths.final_states)
-            return {
-                "return": returns.sum() / duration,
-                "success_rate": 1 - failed.mean(),
-                "entropy": surprises.sum() / duration,
-            }
-        self.clocks += paths.n_steps
-        ended = (paths.outcomes != Outcome.TRUNCATED) | (self.clocks >= problem._max_steps)
-        failed = ended & ~paths.counted
-        self.sums += np.stack([returns - self.penalty * failed, surprises, penalised], axis=1)
-        shown = self.sums[ended] if ended.any() else self.sums
-        succeeded = paths.counted & ~((self.sums[:, 2] > 0) & self.is_softened)
-        row = {
-            "return": shown[:, 0].mean(),
-            "success_rate": succeeded.sum() / max(ended.sum(), 1),
-            "entropy": shown[:, 1].mean(),
-        }
-        if self.settings.penalty is None and paths.counted.any():
-            # Failing must stay clearly worse than the paths that count, however rare they are.
-            wanted = _MARGIN - self.sums[paths.counted, 0].mean()
-            self.penalty += 0.1 * (max(wanted, _MARGIN) - self.penalty)
-        elif self.settings.penalty is None and failed.any():
-            self.penalty += 0.2
-        if self.timed and ended.mean() < (1 if problem._horizon_steps else 0.9):
-            self.states, self.clocks = paths.final_states[~ended], self.clocks[~ended]
-            self.sums = self.sums[~ended]
-        elif self.timed:
-            self.states = self._fresh_starts(self.n_walkers)
-            self.clocks, self.sums = (
-                np.zeros(self.n_walkers, np.int64),
-                np.zeros((self.n_walkers, 3)),
-            )
-        else:
-            self.states = np.where(ended[:, None], self._fresh_starts(n), paths.final_states)
-            self.clocks[ended], self.sums[ended] = 0, 0
-        return row
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """Return the critic's values of states (n, d), where time does not matter."""
@@ -263,9 +105,10 @@ class NetworkTraining(Training):
 
     def _with_targets(self, batch: Batch) -> tuple[Batch, np.ndarray]:
         """Add what the target network expects after each step; also return the one-step errors."""
-        settings, shape = self.settings, batch["ends"].shape
-        ahead = self.target(batch["y"].flatten(0, 1), batch["t_next"].flatten()).reshape(shape)
-        at_end = batch["end_value"] - self.penalty * batch["fails"]
+        settings = self.settings
+        ahead, goes_on = torch.zeros_like(batch["fails"]), ~batch["ends"]
+        ahead[goes_on] = self.target(batch["y"][goes_on], batch["t_next"][goes_on])[:, 0]
+        at_end = batch["end_value"] - self.walkers.penalty * batch["fails"]
         ahead = torch.where(batch["ends"], at_end, settings.discount * ahead) - self.average
         here = self.target(batch["x"], batch["t"])[:, 0]
         log_policy, rewards = self.model.policy(batch)
@@ -274,7 +117,7 @@ class NetworkTraining(Training):
         errors = _tamed(mean - here).double().numpy()
         # Later steps count as far as the current policy would have made them (Retrace).
         ratios = (log_taken - batch["log_mu"]).clamp(max=0).exp().double().numpy()
-        trace = settings.trace(DEV.get("trace", 0.8 if self.is_chain else 0.95)) * settings.discount
+        trace = settings.trace(0.8 if self.is_chain else 0.95) * settings.discount
         decays = (
             trace * ~batch["last"].numpy() * (ratios if settings.expected else np.roll(ratios, -1))
         )
@@ -284,12 +127,9 @@ class NetworkTraining(Training):
         return batch | {"ahead": ahead, "here": here, "later": later}, errors
 
     def _update(self, batch: Batch, iteration: int) -> None:
-        settings, decay = self.settings, 1 / (1 + iteration / DEV.get("pat", _PATIENCE))
+        settings, decay = self.settings, 1 / (1 + iteration / _PATIENCE)
         scale = 1.0 if settings.approximation == "network" else 5.0
-        rates = (
-            settings.actor_rate or DEV.get("a", 3e-3) * scale,
-            settings.critic_rate or DEV.get("c", 1e-2),
-        )
+        rates = settings.actor_rate or 3e-3 * scale, settings.critic_rate or 1e-2
         for group, rate in zip(self.optimiser.param_groups, rates, strict=True):
             group["lr"] = rate * decay
         batch = {name: column for name, column in batch.items() if name != "y"}
@@ -330,7 +170,7 @@ class NetworkTraining(Training):
         actor.zero_grad()
         critic.zero_grad()
         learned = {"actor": actor, "critic": critic, "average": self.average}
-        fitted = {"control_": actor, "_learned_": learned | {"penalty": self.penalty}}
+        fitted = {"control_": actor, "_learned_": learned | {"penalty": self.walkers.penalty}}
         graph = self.engine.problem._listed() if self.is_chain else None
         if graph is None or (graph.horizon or 1) * len(graph.indices) > _LARGEST_TABLE:
             return fitted | {"engine_": self.engine.name}
