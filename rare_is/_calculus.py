@@ -26,7 +26,9 @@ def value_and_jacobian(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor
             torch.autograd.grad(column.sum(), leaf, retain_graph=True, materialize_grads=True)[0]
             for column in columns
         ]
-    return value.detach(), torch.stack(rows, 1) if value.ndim == 2 else rows[0]
+    jacobian = torch.stack(rows, 1) if value.ndim == 2 else rows[0]
+    # A subclass of Tensor that `f` used inside would slow down all that follows.
+    return value.detach(), jacobian if type(jacobian) is Tensor else jacobian.as_subclass(Tensor)
 
 
 def central_differences(

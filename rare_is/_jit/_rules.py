@@ -155,6 +155,24 @@ def _sigmoid(a: Symbols) -> Symbols:
     return 1 / (1 + (-a).apply("exp"))
 
 
+def _gelu(a: Symbols, approximate: str = "none") -> Symbols:
+    if approximate == "tanh":
+        return a * (1 + (math.sqrt(2 / math.pi) * (a + 0.044715 * a * a * a)).apply("tanh")) / 2
+    return a * (1 + (a / math.sqrt(2)).apply("erf")) / 2
+
+
+def _elu(a: Symbols, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Symbols:
+    return scale * (a > 0).where(a, alpha * (a * input_scale).apply("expm1"))
+
+
+def _variance(
+    a: Symbols, dim: Any = None, correction: Any = None, keepdim: bool = False
+) -> Symbols:
+    gaps = a - _mean(a, dim, True)
+    total = (gaps * gaps).reduce("add", dim, keepdim)
+    return total / (a.numbers.size / total.numbers.size - (1 if correction is None else correction))
+
+
 def _primitive(op: str) -> Callable[..., Symbols]:
     return lambda a, *others: a.apply(op, *others)
 
@@ -182,6 +200,18 @@ RULES: dict[str, Callable[..., Any]] = {
     "sigmoid": _sigmoid,
     "silu": lambda a: a * _sigmoid(a),
     "softplus": _softplus,
+    "gelu": _gelu,
+    "elu": _elu,
+    "leaky_relu": lambda a, negative_slope=0.01: (a > 0).where(a, a * negative_slope),
+    "_softmax": lambda a, dim, _: (a - _logsumexp(a, dim, True)).apply("exp"),
+    "_log_softmax": lambda a, dim, _: a - _logsumexp(a, dim, True),
+    "asinh": lambda a: (
+        ((a > 0) - (a < 0)) * (a.apply("abs") + (a * a + 1).apply("sqrt")).apply("log")
+    ),
+    "atanh": lambda a: (a.apply("log1p") - (-a).apply("log1p")) / 2,
+    "exp2": lambda a: _power(2, a),
+    "var": _variance,
+    "std": lambda *arguments, **keywords: _variance(*arguments, **keywords).apply("sqrt"),
     "relu": lambda a: _clamp(a, 0.0),
     "sigmoid_backward": lambda grad, y: grad * y * (1 - y),
     "tanh_backward": lambda grad, y: grad * (1 - y * y),

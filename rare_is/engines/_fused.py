@@ -12,10 +12,10 @@ from numpy.random import SeedSequence
 from torch import Tensor
 
 from rare_is._functions import probe_states
+from rare_is._jit._checked import compile_checked
 from rare_is._jit._graph import TraceError
 from rare_is._jit._noise import STREAMS, noise_code, noise_state
 from rare_is._jit._program import BLOCK, Place, Program
-from rare_is._jit._trace import trace
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines import _dynamics
@@ -25,7 +25,8 @@ from rare_is.engines._seeds import child
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Paths
 
-_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+_SINGLE: np.dtype = np.dtype(np.float32)
+_DOUBLE: np.dtype = np.dtype(np.float64)
 #: Rounds over the lanes between looks at the clock and at Ctrl-C.
 _ROUNDS = 8192
 
@@ -143,13 +144,13 @@ class FusedBackend:
         settings = _dynamics.settings_of(problem, Options())
 
         def step(*columns: Tensor) -> Sequence[Tensor]:
-            *state, normal, u = columns
-            lanes = _dynamics.Lanes(*state, state[-1])
+            x, count, cost, log_ratio, normal, u = columns
+            lanes = _dynamics.Lanes(x, count, cost, log_ratio, outcome=log_ratio)  # it is not read
             return _dynamics.advance(problem, settings, lanes, normal, u if controlled else None)
 
         zeros = torch.zeros_like(self._step)
         rows = [Place(0, row) for row in (0, d, d + 1, d + 2, d + 3)]
-        return _compile(
+        return compile_checked(
             step,
             [self._x, self._step, zeros, zeros, self._normal, self._normal.flip(0)],
             [settings],
@@ -175,12 +176,12 @@ class FusedBackend:
         places = [Place(0, 0), Place(0, d), Place(1, 0)]
         # The weights are exact for whichever u is applied, so single precision costs nothing.
         arrays, precisions = self._arrays(2, n_terms), [_SINGLE, _DOUBLE]
-        return _compile(
+        return compile_checked(
             evaluate, inputs, _tensors(control), arrays, places, outputs, precisions
         ), n_terms
 
     def _score(self, score: Any, _: bool) -> Program:
-        return _compile(
+        return compile_checked(
             lambda x, step: [score(x, step * self.problem._dt)],
             [self._x, self._step],
             _tensors(score),
@@ -189,51 +190,6 @@ class FusedBackend:
             [Place(1, 0)],
             [_DOUBLE],
         )
-
-
-def _compile(
-    function: Callable[..., Sequence[Tensor]],
-    inputs: Sequence[Tensor],
-    parameters: Sequence[Tensor],
-    arrays: Sequence[np.ndarray],
-    input_places: Sequence[Place],
-    output_places: Sequence[Place],
-    precisions: Sequence[np.dtype],
-    flag: int | None = None,
-) -> Program:
-    """Compile in the first precision at which the code agrees with `function` on `inputs`."""
-
-    def lanes(tensor: Tensor) -> np.ndarray:
-        return tensor.detach().double().numpy().reshape(2, BLOCK, -1).transpose(0, 2, 1)
-
-    try:
-        traced = trace(function, inputs, parameters)
-        expected = [lanes(output) for output in function(*inputs)]
-    except TraceError:
-        raise
-    except Exception as error:  # the user's code may object to being traced in any way
-        raise TraceError(f"tracing it raised {error!r}") from error
-    for precision in precisions:
-        program = Program(traced, arrays, input_places, output_places, precision, flag)
-        for values, (array, row) in zip(map(lanes, inputs), input_places, strict=True):
-            arrays[array][:, row : row + values.shape[1]] = values
-        program(arrays, program.data(parameters), 2 * BLOCK)
-        if all(
-            _close(arrays[array][:, row : row + values.shape[1]], values, precision)
-            for values, (array, row) in zip(expected, output_places, strict=True)
-        ):
-            return program
-    raise TraceError("its compiled form gave other values than the original on sample states")
-
-
-def _close(found: np.ndarray, expected: np.ndarray, precision: np.dtype) -> bool:
-    # Users' own constants and modules may be in single precision.
-    tolerance = 1e-6 if precision == found.dtype == _DOUBLE else 1e-3
-    usable = np.abs(expected) < 1e30
-    if not usable.any():
-        return True
-    scale = np.abs(expected[usable]) + np.abs(expected[usable]).mean() + 1e-30
-    return bool((np.abs(found[usable] - expected[usable]) <= tolerance * scale).all())
 
 
 def _tensors(module: Any) -> list[Tensor]:
