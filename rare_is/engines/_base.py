@@ -96,6 +96,10 @@ class Engine(abc.ABC):
         """Do once what all chunks need. `run_chunk` gets the result, if any, as its control."""
         return control
 
+    def trial_steps(self, n_paths: int) -> int | None:
+        """Return the steps after which a first batch with no hit is given up, if it may be."""
+        return None
+
     def audit(self, paths: Paths) -> list[str]:
         """Return reasons for distrust that lie in the dynamics, not the weights; or raise."""
         return []

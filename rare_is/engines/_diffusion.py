@@ -27,6 +27,7 @@ from rare_is.results._paths import Paths
 _TRACING = threading.RLock()
 #: Steps are counted in the working precision, which must hold them exactly.
 _SINGLE_PRECISION_STEPS = 2**24
+_FEWEST_TRIAL_STEPS = 10_000
 
 
 class DiffusionEngine(Stored, Engine):
@@ -71,12 +72,10 @@ class DiffusionEngine(Stored, Engine):
     def _use(self, name: str) -> None:
         self.name, self.threaded = name, name == "fused"
         self.chunk_limits = Engine.chunk_limits if self.threaded else (32_768, 32_768)
-        self.patience = Engine.patience / (1 if self.threaded else 20)
+        self.patience = Engine.patience / (1 if self.threaded else 50) / self.problem.dim
 
     def __getstate__(self) -> dict[str, Any]:
-        bare = copy.copy(self)
-        bare._backend = None
-        return Stored.__getstate__(bare)
+        return vars(self) | {"_backend": None}
 
     def prepare(self, control: Any, options: Options) -> Any:
         problem = self.problem
@@ -103,6 +102,11 @@ class DiffusionEngine(Stored, Engine):
         return run_torch(
             self.problem, self._on_device(control.control), n_paths, seed, options, *placement
         )
+
+    def trial_steps(self, n_paths: int) -> int | None:
+        if self.problem.max_steps or self.problem._horizon_steps:
+            return None
+        return max(int(self.patience / n_paths), _FEWEST_TRIAL_STEPS)
 
     def audit(self, paths: Paths) -> list[str]:
         return audit(self.problem, paths)

@@ -76,7 +76,7 @@ def draw_estimate(
     options["deadline"] = began + 2 * (budget.max_time or math.inf) + 2
     with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
         size = min(_FIRST_WAVE if engine.threaded else _FEWEST_FOR_RTOL, budget.n_paths or 2**62)
-        pilot = engine.simulate(control, size, child(seed, 0), **options)
+        pilot = _first_wave(engine, control, size, child(seed, 0), options)
         tally, notes = tally_of(pilot), engine.audit(pilot)
         del pilot
         pace, wave = (time.time() - began) / size, 0
@@ -101,6 +101,19 @@ def draw_estimate(
             "max_time."
         )
     return Estimate._from_tally(tally, notes, _streams=frozenset([stream_name(seed)]))
+
+
+def _first_wave(
+    engine: Engine, control: Any, size: int, seed: SeedSequence, options: dict[str, Any]
+) -> Paths:
+    """Run the first paths, but not to the bitter end if none of them shows a sign of arriving."""
+    limit = engine.trial_steps(size)
+    if limit is not None and "max_steps" not in options:
+        trial = engine.simulate(control, size, seed, max_steps=limit, **options)
+        cut = trial.n_steps >= limit
+        if not cut.any() or (cut.mean() > 0.5 and not trial.counted.any()):
+            return trial
+    return engine.simulate(control, size, seed, **options)  # the same paths, continued
 
 
 def _paths_for_rtol(tally: Tally, budget: Budget) -> float:

@@ -25,7 +25,7 @@ _TENSOR_SIZES = {
     3: (((4, 1), (8, 1)), ((2, 3), (4, 6))),
 }
 #: Coefficients for a sum of one-dimensional splines, coarse and fine.
-_ADDITIVE_BUDGET = (400, 1000)
+_ADDITIVE_BUDGET = (400, 1600)
 
 
 def make_frame(

@@ -193,7 +193,7 @@ class ControlledTraining(DiffusionTraining):
     def _adopt(self, start: DiffusionControl | None) -> None:
         """Go on training `start` if it is of the wanted kind, or else put a new control on top."""
         settings, clock = self.settings, clock_of(self.problem)
-        learner = start.correction if isinstance(start, SumControl) else start
+        learner: Any = start.correction if isinstance(start, SumControl) else start
         wanted = {
             "auto": (SplineControl, NetworkControl),
             "network": (NetworkControl,),
@@ -274,8 +274,10 @@ class ControlledTraining(DiffusionTraining):
             penalty = _gauss_newton.roughness(learner)
             current = learner.coefficients.detach().numpy() / self.easing.heat
             # Favouring unusual paths keeps minor routes alive, and the weights' tail light.
+            # A control whose weights are all but even has no need of that.
             novelty = _gauss_newton.novelty(gradients, log_weights)
-            bonus = np.log(np.maximum(novelty, 1.5 if self.fine else 1))
+            need = min(20 * (1 / self.efficiencies[-1] - 1), 1)
+            bonus = need * np.log(np.maximum(novelty, 1.5 if self.fine else 1))
         else:
             assert paths.steps is not None
             gradients, damping = network_gradients(learner, paths.steps), 0.03 * settings.damping
