@@ -12,7 +12,7 @@ from torch import Tensor
 
 from rare_is._calculus import autograd_on, central_differences, value_and_jacobian
 from rare_is._jit._graph import TraceError
-from rare_is._lenient import Escape, LenientTensor, WatchedTensor
+from rare_is._lenient import DetachedTensor, Escape, LenientTensor, WatchedTensor
 from rare_is._storage import Stored
 from rare_is._validation import shown
 
@@ -25,9 +25,10 @@ _EXPECTED = {
     "noise": ("(n,), (n, d) or (n, d, m) with m <= d", "lambda x: 0.2 * x"),
 }
 
-#: Ways to hand states to a function, the fastest first: as they are; as a `LenientTensor`; as a
-#: numpy array; as a tensor cut off from autograd; as a leaf that the function may differentiate by.
-_STYLES = ("torch", "lenient", "numpy", "detached", "leaf")
+#: Ways to hand states to a function, the fastest first: as they are; as a `LenientTensor`; in
+#: single precision, for TorchScript; as a numpy array; as a tensor cut off from autograd; as a leaf
+#: that the function may differentiate by.
+_STYLES = ("torch", "lenient", "single", "numpy", "detached", "leaf")
 _TIME_NAMES = ("t", "time", "times")
 
 
@@ -187,7 +188,10 @@ class UserFunction(Stored):
             with np.errstate(all="ignore"):  # the engines report what is not finite
                 value = self.function(*(a.numpy(force=True).astype(float) for a in arguments))
         elif self.style == "detached":
-            value = self.function(*(a.detach().cpu().double().clone() for a in arguments))
+            copies = (a.detach().cpu().double().clone() for a in arguments)
+            value = self.function(*(a.as_subclass(DetachedTensor) for a in copies))
+        elif self.style == "single":
+            value = self.function(*(a.float() for a in arguments))
         elif self.style == "leaf":
             with autograd_on():
                 leaf = x.detach().clone().requires_grad_()

@@ -35,6 +35,13 @@ class LenientTensor(Tensor):
         return super().__torch_function__(func, (cls,), args, kwargs)
 
 
+class DetachedTensor(Tensor):
+    """For functions that mix torch and numpy. torch's own `__array_wrap__` makes numpy warn."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return torch.from_numpy(np.asarray(array)).as_subclass(DetachedTensor)
+
+
 class Escape(Exception):
     """Values computed from a `WatchedTensor` were taken out of torch."""
 

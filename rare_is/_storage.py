@@ -61,8 +61,7 @@ def seal(obj: object, *, keep_devices: bool = False) -> tuple[int, str | None, b
     """Return the arguments from which `unseal` rebuilds `obj`, without the user's scripts."""
     try:
         return _Pickler(keep_devices, embed=True).seal(obj)
-    except (pickle.PicklingError, TypeError):
-        # A module of the user's holds something like a lock, so it can only be named.
+    except Exception:  # a module of the user's holds something like a lock, and can only be named
         return _Pickler(keep_devices, embed=False).seal(obj)
 
 
@@ -84,6 +83,10 @@ def _tensor(values: np.ndarray, parameter: bool, requires_grad: bool, device: st
     if parameter:
         return torch.nn.Parameter(tensor, requires_grad)
     return tensor.requires_grad_(requires_grad)
+
+
+def _script(saved: bytes) -> Any:
+    return torch.jit.load(io.BytesIO(saved), map_location="cpu")
 
 
 def _frame(columns: dict[Any, np.ndarray]) -> pd.DataFrame:
@@ -132,6 +135,8 @@ class _Pickler(cloudpickle.Pickler):
             device = str(obj.device) if self._keep_devices else "cpu"
             with contextlib.suppress(TypeError):  # numpy has no sparse or bfloat16 arrays
                 return _tensor, (obj.numpy(force=True), parameter, obj.requires_grad, device)
+        if isinstance(obj, torch.jit.ScriptModule | torch.jit.ScriptFunction):
+            return _script, (obj.save_to_buffer(_extra_files={}),)
         if _is_plain_table(obj):  # pandas' own pickles tie it to one version
             return _frame, ({name: obj[name].to_numpy() for name in obj.columns},)
         if isinstance(obj, types.CodeType):

@@ -46,7 +46,7 @@ def run_tasks(
     """
     backend, _ = get_active_backend(prefer="threads")
     if backend.nesting_level or hasattr(_local, "cancel") or _on_dask_worker():
-        return _run_on_threads(tasks, n_jobs or 1)
+        return _run_on_threads(tasks, max(n_jobs or 1, 1))
     n_jobs = n_jobs or get_active_backend()[1]
     if n_jobs != 1 and not getattr(backend, "uses_threads", False):
         n_workers = backend.effective_n_jobs(n_jobs or -1)

@@ -221,7 +221,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     def _commit(self, fitted: dict[str, Any]) -> None:
         for name in [name for name in vars(self) if name.endswith("_") and name not in fitted]:
             delattr(self, name)
-        vars(self).update(fitted)
+        self.__dict__.update(fitted)
 
     _stream_: tuple[int, ...]
 
@@ -291,7 +291,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:
                 state.setdefault(name, parameter.default)
-        vars(self).update(state)
+        self.__dict__.update(state)
 
     def __sklearn_clone__(self) -> Self:
         twin = super().__sklearn_clone__()

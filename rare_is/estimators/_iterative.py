@@ -17,7 +17,7 @@ from numpy.random import SeedSequence
 from sklearn.exceptions import ConvergenceWarning
 
 from rare_is._storage import atomic_write, seal, unseal, writable_path
-from rare_is._validation import check_int, check_real
+from rare_is._validation import check_choice, check_int, check_real
 from rare_is._version import __version__
 from rare_is.estimators._base import RareEventEstimator
 from rare_is.estimators._sampling import progress_bar
@@ -95,6 +95,7 @@ class IterativeEstimator(RareEventEstimator):
         max_iter = self._max_iter(problem)
         max_time = math.inf if self.max_time is None else check_real("max_time", self.max_time, 0)
         deadline = time.perf_counter() + max_time
+        check_choice("warm_start", self.warm_start, (True, False))
         signature = {} if self.checkpoint is None else self._signature(problem, seed)
         run = self._resume(signature)
         n_earlier = self._n_updates_ if self._is_warm else 0
