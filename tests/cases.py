@@ -1,0 +1,142 @@
+"""A small, quick fit for each estimator and each kind of control, shared by the suites.
+
+The problems come from the catalog, so their pickles hold no bytecode.
+"""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+import rare_is
+from rare_is import catalog
+
+#: These fits stop long before they converge, and their estimates draw few paths.
+quietly = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore::rare_is.exceptions.ReliabilityWarning"
+)
+
+
+@dataclasses.dataclass
+class Case:
+    """An unfitted estimator, its problem, states to predict at, and a grid to search."""
+
+    template: Any
+    problem: Any
+    states: Any
+    grid: dict[str, list[Any]]
+
+    def model(self, **changes):
+        return clone(self.template).set_params(**{"random_state": 0} | changes)
+
+    @functools.cached_property
+    def fitted(self):
+        """Fitted once, on one job. Tests must not change it."""
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return self.model().fit(self.problem, n_jobs=1)
+
+
+EXIT = catalog.well_exit(sigma=1.5, horizon=0.5, dt=0.025)
+WELL = catalog.double_well(beta=0.5, dt=0.02)
+OU = catalog.ornstein_uhlenbeck(horizon=0.5)
+WALK = catalog.excursion_soft(horizon=10)
+LINE = np.array([[-1.0], [-0.6], [-0.2]])
+
+#: One for each estimator.
+CASES = {
+    "controlled": Case(
+        rare_is.ControlledISEstimator(n_knots=4, n_paths=600, max_iter=3),
+        WELL,
+        LINE,
+        {"damping": [1.0, 100.0]},
+    ),
+    "monte_carlo": Case(
+        rare_is.MonteCarloEstimator(), EXIT, LINE, {"dtype": ["float64", "float32"]}
+    ),
+    "splitting": Case(
+        rare_is.SplittingEstimator(n_replicas=256), EXIT, LINE, {"kill_fraction": [0.4, 0.6]}
+    ),
+    "hjb": Case(rare_is.HJBSolver(rtol=0.05), WELL, LINE, {"rtol": [0.05, 0.02]}),
+    "lsmc": Case(rare_is.LSMCSolver(n_paths=600, max_iter=3), OU, LINE, {"ridge": [0.3, 3.0]}),
+    "deep_bsde": Case(
+        rare_is.DeepBSDESolver(hidden=(4,), n_paths=600, max_iter=3),
+        OU,
+        LINE,
+        {"learning_rate": [0.001, 0.02]},
+    ),
+    "reinforce": Case(
+        rare_is.ReinforceControlLearner(hidden_layer_sizes=(4,), batch_size=64, max_iter=3),
+        OU,
+        LINE,
+        {"learning_rate": [0.001, 0.02]},
+    ),
+    "td3": Case(
+        rare_is.TD3ControlLearner(
+            hidden_layer_sizes=(4,),
+            n_envs=8,
+            gradient_steps=4,
+            batch_size=32,
+            buffer_size=2000,
+            keep_best=False,
+            max_iter=3,
+        ),
+        OU,
+        LINE,
+        {"learning_rate": [0.001, 0.02]},
+    ),
+    "actor_critic": Case(
+        rare_is.KLActorCritic(expected=False, batch_size=64, max_iter=3),
+        WALK,
+        [[0]],
+        {"learning_rate": [0.01, 0.3]},
+    ),
+    "doob": Case(
+        rare_is.DoobSolver(), catalog.birth_death(capacity=8), [2, 3], {"tol": [1e-10, 1e-6]}
+    ),
+    "policy_only": Case(
+        rare_is.PolicyOnlyLearner(batch_size=500, max_iter=3),
+        catalog.two_state(),
+        [0, 1],
+        {"learning_rate": [0.001, 0.05]},
+    ),
+    "policy_iteration": Case(
+        rare_is.PolicyIterationSolver(), catalog.two_state(), [0, 1], {"n_jobs": [1, None]}
+    ),
+}
+
+
+def _variant(name, problem=None, states=None, **changes):
+    case = CASES[name]
+    states = case.states if states is None else states
+    return Case(case.model(**changes), problem or case.problem, states, {})
+
+
+#: Other controls and trainings, which are stored differently.
+VARIANTS = {
+    "controlled_network": _variant("controlled", EXIT, control="network", hidden_layer_sizes=(4,)),
+    "controlled_radial": _variant("controlled", control="radial"),
+    "controlled_shell": _variant("controlled", catalog.shell(dt=0.05), [[1.5, 0], [0, 2]]),
+    "controlled_noise": _variant("controlled", catalog.geometric_barrier(1.3, dt=0.05), [[1.1]]),
+    "deep_bsde_steps": _variant("deep_bsde", control="step-networks"),
+    "actor_critic_sweeps": _variant("actor_critic", expected="auto", max_iter=12),
+    "actor_critic_network": _variant("actor_critic", approximation="network", hidden=(4,)),
+    "actor_critic_diffusion": _variant("actor_critic", OU, LINE, hidden=(4,)),
+    "actor_critic_ring": _variant("actor_critic", catalog.ring(n_sites=10), [0, 3], batch_size=500),
+    "monte_carlo_chain": _variant("monte_carlo", WALK, [[0]]),
+}
+EVERY = CASES | VARIANTS
+
+
+def over(cases):
+    """Parametrise a test's `case` over a table."""
+    return pytest.mark.parametrize("case", cases.values(), ids=cases)
+
+
+def learners(cases):
+    """Return those that iterate, and so take `max_time` and `checkpoint`."""
+    return {name: case for name, case in cases.items() if hasattr(case.template, "checkpoint")}
