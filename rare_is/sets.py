@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is._calculus import value_and_jacobian
+from rare_is._constants import constant
 from rare_is._functions import UserFunction, far_states, probe_states
 from rare_is._margins import margin
 from rare_is._storage import Stored
@@ -128,7 +129,7 @@ class HalfSpace(Set):
 
     def _level(self, x: Tensor) -> Tensor:
         length = float(np.linalg.norm(self.normal))
-        return self.offset / length - x @ x.new_tensor(self.normal / length)
+        return self.offset / length - x @ constant(self.normal / length, x)
 
     def __repr__(self) -> str:
         return f"HalfSpace({shown(self.normal.tolist())}, {self.offset})"
@@ -150,7 +151,7 @@ class Ball(Set):
         self._dim = len(self.center) if self.center.ndim else None
 
     def _level(self, x: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(x - x.new_tensor(self.center), dim=1) - self.radius
+        return torch.linalg.vector_norm(x - constant(self.center, x), dim=1) - self.radius
 
     def __repr__(self) -> str:
         return f"Ball({shown(self.center.tolist())}, {self.radius})"
@@ -190,9 +191,9 @@ class Box(Set):
     def _level(self, x: Tensor) -> Tensor:
         faces = []
         if np.isfinite(self.low).any():
-            faces.append((x.new_tensor(self.low) - x).amax(1))
+            faces.append((constant(self.low, x) - x).amax(1))
         if np.isfinite(self.high).any():
-            faces.append((x - x.new_tensor(self.high)).amax(1))
+            faces.append((x - constant(self.high, x)).amax(1))
         return faces[0] if len(faces) == 1 else torch.maximum(*faces)
 
     def __repr__(self) -> str:

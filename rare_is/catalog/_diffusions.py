@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from rare_is._constants import constant
 from rare_is._validation import as_array, check_int, check_real
 from rare_is.problems._diffusion import Problem
 from rare_is.sets import Ball, Box, HalfSpace, Region
@@ -176,15 +177,15 @@ def channels(beta: float = 6.67, **changes: Any) -> Problem:
 
 
 def _turned(x: Tensor, rotation: np.ndarray | None) -> Tensor:
-    return x if rotation is None else x @ x.new_tensor(rotation)
+    return x if rotation is None else x @ constant(rotation, x)
 
 
 def _weighted_wells(x: Tensor, *, heights: np.ndarray, rotation: np.ndarray | None) -> Tensor:
-    return (_turned(x, rotation) ** 2 - 1) ** 2 @ x.new_tensor(heights)
+    return (_turned(x, rotation) ** 2 - 1) ** 2 @ constant(heights, x)
 
 
 def _weighted_misses(x: Tensor, *, weights: np.ndarray, rotation: np.ndarray | None) -> Tensor:
-    return (_turned(x, rotation) - 1) ** 2 @ x.new_tensor(weights)
+    return (_turned(x, rotation) - 1) ** 2 @ constant(weights, x)
 
 
 def many_wells(

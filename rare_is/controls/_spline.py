@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rare_is._constants import constant
 from rare_is.controls._frame import Frame
 from rare_is.controls._framed import FramedControl
 
@@ -100,7 +101,7 @@ class SplineControl(FramedControl):
         else:
             moment, timing = z.new_zeros((len(z), 1)), z.new_ones((len(z), 1, 1))
         for start, terms, shape in self.blocks():
-            n_cells, columns = shape[2] - 2, torch.tensor(terms, device=z.device).T
+            n_cells, columns = shape[2] - 2, constant(terms, z).T
             first, values, slopes = moment, [], []
             for column in columns:
                 density = n_cells / (self.high[column] - self.low[column])
@@ -112,7 +113,7 @@ class SplineControl(FramedControl):
             corner = (slice(None), slice(timing.shape[2]), *[slice(3)] * len(columns))
             offsets = start + np.arange(math.prod(shape)).reshape(shape)[corner]
             spread = first.long().reshape(len(z), shape[0], *[1] * (len(shape) - 1))
-            yield spread + torch.tensor(offsets, device=z.device), columns, timing, values, slopes
+            yield spread + constant(offsets, z), columns, timing, values, slopes
 
     def _arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("frame", "clock", "groups", "n_times")}

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from rare_is._constants import constant
 from rare_is._storage import Stored
 
 
@@ -55,6 +56,8 @@ class Noise(Stored, torch.nn.Module):
         if self.function is not None:
             return self.function(x)
         assert self.constant is not None
+        if self.constant.device.type == "cpu" != x.device.type:
+            return constant(self.constant.numpy(), x)[None]
         return self.constant.to(x.device, x.dtype)[None]
 
     def _arguments(self) -> dict[str, Any]:

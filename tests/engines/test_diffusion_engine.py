@@ -6,15 +6,17 @@ import torch
 from numpy.random import SeedSequence
 from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from rare_is import ControlledISEstimator, MonteCarloEstimator, Outcome, Problem, catalog, sets
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl, RadialControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.controls._spline import SplineControl
-from rare_is.engines import _torch
 from rare_is.engines._base import Options
 from rare_is.engines._diffusion import DiffusionEngine
+from rare_is.engines._dynamics import Lanes
+from rare_is.engines._torch import step_lanes
 from rare_is.estimators._controlled._network_gradients import network_gradients
 from tests.references import REFERENCES, z_score
 
@@ -147,32 +149,32 @@ def test_a_tail_probability_looks_only_at_the_horizon():
 
 
 class Spy(TorchDispatchMode):
-    """Counts the operators that make a device wait for the host, and double precision."""
+    """Notes each operator that takes or makes an array on the host, or in double precision."""
 
-    waits = doubles = 0
+    def __init__(self):
+        super().__init__()
+        self.unfit = []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        self.waits += func.overloadpacket.__name__ in ("_local_scalar_dense", "nonzero")
-        self.doubles += getattr(result, "dtype", None) == torch.float64 and result.ndim > 0
+        arrays = [a for a in tree_leaves((args, result)) if torch.is_tensor(a) and a.ndim]
+        if not func.is_view and any(not a.is_meta or a.dtype == torch.float64 for a in arrays):
+            self.unfit.append(func)
         return result
 
-    @classmethod
-    def _should_skip_dynamo(cls):
-        return False
 
-
-@pytest.mark.parametrize("kind", ["spline", "network"])
-def test_a_torch_step_needs_neither_the_host_nor_double_precision(kind):
-    control, spies = random_control(kind, catalog.well_exit()).float(), []
-    for n_stretches in (1, 3):
-        problem = catalog.well_exit(0.3, horizon=n_stretches * _torch.STRETCH * 0.001)
+@pytest.mark.parametrize("kind", ["spline", "radial", "network"])
+@pytest.mark.parametrize("problem", [RICH, catalog.well_exit()], ids=["rich", "plain"])
+def test_a_torch_step_needs_neither_the_host_nor_double_precision(problem, kind):
+    # Tensors on the meta device have no values, so any look at one from the host raises.
+    control = random_control(kind, problem).to("meta", torch.float32)
+    x, normal, settings = (torch.empty(s, device="meta") for s in ((8, problem.dim), (8, 1), (5,)))
+    lanes = Lanes(x, *x.new_zeros((4, 8)))
+    for _ in range(2):  # the first step puts the constants on the device
         with Spy() as spy:
-            engine = DiffusionEngine(problem, engine="torch", dtype="float32")
-            engine.simulate(control, 8, SeedSequence(0))
-        spies.append(spy)
-    assert spies[1].waits - spies[0].waits <= 2
-    assert spies[1].doubles == spies[0].doubles
+            lanes = step_lanes(problem, settings, lanes, normal, control(lanes.x, lanes.step))
+    assert spy.unfit == []
+    assert lanes.x.is_meta
 
 
 @pytest.mark.slow
