@@ -42,6 +42,16 @@ def tail_index(tally: Tally) -> float:
     return float(np.log1p(-(special.softmax(profile) @ theta) * excess).mean())
 
 
+def _tail_limit(tally: Tally) -> float:
+    """Return the highest tail index at which the error bar can be trusted."""
+    # A few larger weights beside a tight bulk look like a heavy tail, and yet carry no variance.
+    largest_share = (1 - tally.weights.mean) ** 2 / max(tally.weights.squares, 1e-300)
+    if tally.path_relative_error < 1 and largest_share < 0.1:
+        return math.inf
+    # The bound of Vehtari et al. (2024) for small samples, applied to the effective size.
+    return min(1 - 1 / math.log10(tally.ess), MAX_TAIL_INDEX)
+
+
 def inconsistent(chi_square: float, n_groups: int) -> bool:
     """Tell whether groups scatter more than their error bars allow."""
     return n_groups > 1 and bool(special.chdtrc(n_groups - 1, chi_square) < FALSE_ALARM)
@@ -86,9 +96,9 @@ def diagnose(tally: Tally, tail: float) -> list[str]:
             f"The effective sample size is {tally.ess:.3g}, below {MIN_ESS}: too few paths carry "
             "the weight for an error bar. Draw more paths, or fit a better control."
         )
-    elif tail > MAX_TAIL_INDEX:
+    elif tail > (limit := _tail_limit(tally)):
         found.append(
-            f"The weights have a heavy tail (Pareto index {tail:.2f}, above {MAX_TAIL_INDEX}), so "
+            f"The weights have a heavy tail (Pareto index {tail:.2f}, above {limit:.2f}), so "
             f"the value may be too low and its error bar too small. {_REFIT}"
         )
     elif _batches_disagree(tally):
