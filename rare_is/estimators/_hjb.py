@@ -225,12 +225,17 @@ class HJBSolver(ValueMixin, RareEventEstimator):
                 ) from None
         if not math.isfinite(solution.log_value):
             raise ValueError(
-                "Psi is 0 on the grid: no path can reach the target, the target is smaller than a "
-                "cell, or Psi is below 1e-280. Check the sets and the noise, set domain or "
-                "max_cells, or use ControlledISEstimator."
+                "Psi is 0 or infinite on the grid: no path can reach the target, the target is "
+                "smaller than a cell, or Psi is beyond 1e-280 or 1e280. Check the sets, costs and "
+                "noise, set domain or max_cells, or use ControlledISEstimator."
+            )
+        if equation.mean_time and box is None and solution.domain.absorbing.any():
+            raise ValueError(
+                "The mean hitting time is infinite, or beyond any grid: paths wander far from the "
+                "sets. Confine them with a potential or with avoid."
             )
         for doubt in _doubts(solution, _TOLERATED if self.rtol is None else rtol):
-            warnings.warn(doubt, ReliabilityWarning, stacklevel=4)
+            warnings.warn(doubt, ReliabilityWarning, stacklevel=3 if equation.mean_time else 4)
         return solution
 
     def _box(self, problem: Problem) -> np.ndarray | None:
@@ -278,7 +283,12 @@ def _doubts(solution: Solution, tolerated: float) -> list[str]:
     *walls, undefined, cut_off = solution.domain.errors
     sources = [
         (
-            solution.error,
+            math.inf if solution.is_blurred else 0.0,
+            "sigma is singular in a direction that is no axis, which a grid can only approximate",
+            "Change coordinates so that the noise acts along axes, or rely on estimate().",
+        ),
+        (
+            0.0 if solution.is_blurred else solution.error,
             f"A grid of {solution.history[-1]['n_cells']} cells along each axis is too coarse",
             "Raise max_cells, narrow domain, or call estimate(), which has no error from the grid.",
         ),

@@ -1,6 +1,8 @@
 """The jump process on a grid that stands for a diffusion, its sets and its costs."""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ from rare_is.sets import Set
 NODE, TARGET, AVOID = -1, -2, -3
 #: Points at which an arm is searched for a set thinner than a cell.
 _PROBES = 16
+_CELL_POINTS = 32
 
 
 @dataclasses.dataclass
@@ -40,24 +43,27 @@ class GridChain:
     """Each free node has pairs of opposite arms. An arm that meets a set is cut short there,
     which keeps curved boundaries second order (Shortley and Weller 1938)."""
 
-    def __init__(self, problem: Problem, grid: Grid) -> None:
+    def __init__(self, problem: Problem, grid: Grid, sets: dict[int, Set] | None = None) -> None:
         self.problem, self.grid = problem, grid
+        sets = stopping_sets(problem) if sets is None else sets
         places = grid.places()
         points = grid.points(places)
         sigma = problem._noise.matrix(torch.from_numpy(points)).numpy() / grid.spacing[:, None]
         checksum = velocity(problem, points).sum(1) + sigma.sum((1, 2))
         self.free = np.isfinite(checksum + cost(problem, "running_cost", points))
-        for region in stopping_sets(problem).values():
+        for region in sets.values():
             self.free &= ~self._inside(region, points)
         self.places, self.points, sigma = places[self.free], points[self.free], sigma[self.free]
         diffusion = sigma @ sigma.transpose(0, 2, 1) / 2
-        vectors, self.weights, shares = split_diffusion(diffusion, 0.5 / max(grid.shape))
+        vectors, self.weights, shares, self.is_blurred = split_diffusion(
+            diffusion, 0.5 / max(grid.shape)
+        )
         signs = np.array([[1], [-1]])
         self.shares = shares[:, :, None] * signs / grid.spacing
         self.arms = vectors[:, :, None] * signs * grid.spacing
         self._connect(self.places[:, None, None] + vectors[:, :, None] * signs)
         self.lengths = np.ones(self.ends.shape)
-        for kind, region in stopping_sets(problem).items():
+        for kind, region in sets.items():
             self._cut(kind, region)
 
     def coefficients(self, t: float = 0.0, *, timed: bool = False) -> Coefficients:
@@ -69,7 +75,10 @@ class GridChain:
         broken = ~np.isfinite(drift).all(3)
         speeds = np.where(broken, 0.0, np.einsum("nksd,nksd->nks", drift, self.shares))
         rates = fitted_rates(self.weights, speeds, self.lengths)
-        running = cost(problem, "running_cost", self.points, t)
+        if getattr(problem._functions.get("running_cost"), "takes_time", False):
+            running = cost(problem, "running_cost", self.points, t)
+        else:
+            running = self._steady_costs.copy()
         if not np.isfinite(running).all():
             raise ValueError(f"running_cost is not finite at t={t:g}. Make it return numbers.")
         cut = (self.lengths < 1).any((1, 2))
@@ -95,22 +104,35 @@ class GridChain:
 
     def final_logs(self, t: float) -> np.ndarray:
         """Return log Psi at the horizon, averaged over each cell since it may jump; or NaN."""
-        problem, d = self.problem, self.problem.dim
-        if problem.target is not None and problem.stop_at_target:
-            return np.full(len(self.points), -np.inf)
-        # A lattice rule, mirrored: each coordinate takes every one of 32 even positions.
-        half = ((np.arange(16)[:, None] * [1, 7, 13][:d] + [0, 3, 9][:d]) % 16 + 0.5) / 32
-        half *= 1 - 2 * ((np.arange(16)[:, None] >> np.arange(d)) & 1) * (np.arange(d) > 0)
+        problem = self.problem
         total = np.full(len(self.points), -np.inf)
+        if problem.target is not None and problem.stop_at_target:
+            return total
         centre = log_payoff(problem, self.points, t, strict=False)
-        for offset in np.vstack([half, -half]):
-            points = self.points + offset * self.grid.spacing
+        for points in self._throughout_cells():
             logs = log_payoff(problem, points, t, strict=False)
             logs = np.where(np.isnan(logs), centre, logs)
             if problem._target is not None:
                 logs[level(problem._target, points) > 0] = -np.inf
             total = np.logaddexp(total, logs)
-        return total - np.log(32)
+        return total - np.log(_CELL_POINTS)
+
+    @functools.cached_property
+    def _steady_costs(self) -> np.ndarray:
+        """The running cost, averaged over each cell since it may jump."""
+        centre = cost(self.problem, "running_cost", self.points)
+        if not callable(self.problem.running_cost):
+            return centre
+        samples = (cost(self.problem, "running_cost", x) for x in self._throughout_cells())
+        mean = sum(samples, np.zeros_like(centre)) / _CELL_POINTS
+        return np.where(np.isfinite(mean), mean, centre)
+
+    def _throughout_cells(self) -> Iterator[np.ndarray]:
+        """Yield the nodes shifted by a symmetric lattice, which is even in each coordinate."""
+        factors = np.array([1, 13, 7][: self.problem.dim])
+        odd = (2 * np.arange(_CELL_POINTS)[:, None] + 1) * factors % (2 * _CELL_POINTS)
+        for offset in odd / (2 * _CELL_POINTS) - 0.5:
+            yield self.points + offset * self.grid.spacing
 
     def reached(self) -> np.ndarray:
         """Tell which free nodes are joined to a start."""
@@ -162,9 +184,13 @@ class GridChain:
         near |= self._inside(region, self.points[:, None, None] + self.arms)
         index = np.nonzero(near)
         origins, arms = self.points[index[0]], self.arms[index]
-        shares = np.arange(1, _PROBES + 1) / _PROBES
-        inside = self._inside(region, origins[:, None] + shares[:, None] * arms[:, None])
-        high, width = shares[inside.argmax(1)], 1 / _PROBES
+        # One more probe, just past where the level's tangent vanishes, finds any flat wall.
+        tangent = heights.numpy()[index[0]] / np.maximum(-change[index], 1e-300)
+        even = np.tile(np.arange(1, _PROBES + 1) / _PROBES, (len(arms), 1))
+        shares = np.sort(np.column_stack([even, np.fmin(tangent + 1e-9, 1)]), 1)
+        inside = self._inside(region, origins[:, None] + shares[..., None] * arms[:, None])
+        first = np.arange(len(arms)), inside.argmax(1)
+        high, width = shares[first], np.diff(shares, prepend=0)[first]
         for _ in range(26):
             width /= 2
             high -= width * self._inside(region, origins + (high - width)[:, None] * arms)
@@ -185,7 +211,7 @@ def level(region: Set, points: np.ndarray) -> np.ndarray:
 
 def velocity(problem: Problem, points: np.ndarray, t: float = 0.0) -> np.ndarray:
     x = torch.from_numpy(points)
-    return problem._velocity(x, x.new_full((len(x),), t)).numpy()
+    return problem._velocity(x, x.new_full((len(x),), t)).numpy() if len(x) else points
 
 
 def cost(

@@ -7,13 +7,16 @@ import numpy as np
 import torch
 
 from rare_is.exact._grid import Grid
-from rare_is.exact._grid_chain import GridChain, stopping_sets, velocity
+from rare_is.exact._grid_chain import TARGET, GridChain, stopping_sets, velocity
 from rare_is.exact._grid_solve import Equation, survey
 from rare_is.problems._diffusion import Problem
 from rare_is.sets import Set
 
 #: Cells along an axis of the trial grids, and how far a box may outgrow the first, by dimension.
 _TRIAL_CELLS, _MOST_GROWTH = (256, 48, 16), (1000, 60, 20)
+#: How far a box that holds part of the target grows in search of a way to it. Any further, and
+#: the start, the target and what parts them would share a cell.
+_MOST_DETOUR = 4
 _TRIAL_INTERVALS, _ROUNDS = 16, 60
 
 
@@ -38,7 +41,7 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
     """
     problem, d, fixed = equation.problem, equation.problem.dim, box is not None
     box = _first_box(problem) if box is None else box
-    widest = _MOST_GROWTH[d - 1] * (box[1] - box[0])
+    first_width = box[1] - box[0]
     for attempt in range(_ROUNDS):
         width = box[1] - box[0]
         chain = GridChain(problem, Grid.covering(box, width / _TRIAL_CELLS[d - 1], box[0]))
@@ -47,6 +50,8 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
         errors = (
             np.exp(np.minimum(gains - value, 50)) if value > -np.inf else np.full(len(gains), 1e20)
         )
+        is_shut_off = value == -np.inf and (chain.ends == TARGET).any()
+        widest = (_MOST_DETOUR if is_shut_off else _MOST_GROWTH[d - 1]) * first_width
         grow = (errors[: 2 * d] > tolerance).reshape(d, 2).T & (width < widest) & (not fixed)
         longest = problem._max_steps * problem._dt
         prolong = equation.is_cut_off and errors[-1] > tolerance and equation.duration != longest
@@ -59,6 +64,8 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
     absorbing = escapes | np.append(errors[: 2 * d] > max(tolerance, 0.01), False)
     if not fixed:
         box = _fitted(box, chain)
+    if problem._target is not None and not problem.stop_at_target:
+        chain = GridChain(problem, chain.grid, stopping_sets(problem) | {TARGET: problem._target})
     return Domain(equation, box, absorbing, errors, [chain.faces(axis) for axis in range(d)])
 
 
@@ -107,8 +114,9 @@ def _escapes(equation: Equation, chain: GridChain) -> np.ndarray:
 def _fitted(box: np.ndarray, chain: GridChain) -> np.ndarray:
     """Trim what sets shut off. In one dimension nodes are cheap, so widen the open sides."""
     problem, margin = chain.problem, 1.01 * chain.grid.spacing
-    points = np.vstack([chain.points[chain.reached()], problem._starts])
+    reached, d = chain.reached(), problem.dim
+    points = np.vstack([chain.points[reached], problem._starts])
     needed = np.stack([points.min(0) - margin, points.max(0) + margin])
-    shut = (needed - box) * [[1], [-1]] > 0
-    wider = box + (problem.dim == 1) * np.array([[-0.4], [0.4]]) * (needed[1] - needed[0])
-    return np.where(shut & bool(stopping_sets(problem)), needed, wider)
+    touched = np.isin(np.arange(2 * d), chain.ends[reached]).reshape(d, 2).T
+    wider = box + (d == 1) * np.array([[-0.3], [0.3]]) * (needed[1] - needed[0])
+    return np.where(touched, wider, needed)

@@ -16,7 +16,7 @@ from rare_is.exact._grid_solve import Equation, solve
 #: By dimension: cells along an axis, and intervals of time, for each unit of refinement.
 _UNIT_CELLS, _UNIT_INTERVALS = (64, 12, 6), (8, 4, 4)
 #: By dimension: the refinement before which nothing is trusted, lest a feature be missed.
-_LEAST_REFINEMENT = (16, 12, 6)
+_LEAST_REFINEMENT = (8, 12, 6)
 _MOST_INTERVALS = 256
 
 
@@ -32,6 +32,8 @@ class Solution:
     log_value: float
     #: Relative error from the size of the cells.
     error: float
+    #: The noise is singular across the axes, and was changed to fit the grid.
+    is_blurred: bool
     #: One row for each grid.
     history: list[dict[str, float]]
 
@@ -75,7 +77,8 @@ def solve_to_limit(
             logs.append(equation.log_mean(fields[-1]))
             gain = _gain(refinements[-3:], logs[-3:])
             limits.append(logs[-1] + gain * (logs[-1] - logs[-2]) if gain else logs[-1])
-            error = _error(logs, limits, gain)
+            # Blurred noise takes ever longer arms, whose error need not show in the differences.
+            error = math.inf if chain.is_blurred else _error(logs, limits, gain)
             row = {"n_cells": unit * refinement, "n_nodes": len(chain.points)}
             history.append(
                 row | {"grid_log_value": logs[-1], "log_value": limits[-1], "error": error}
@@ -83,7 +86,9 @@ def solve_to_limit(
             report(history[-1])
             if error <= rtol and refinement >= _LEAST_REFINEMENT[d - 1]:
                 break
-    return Solution(domain, fields[0], fields[1], gain, limits[-1], error, history)
+    return Solution(
+        domain, fields[0], fields[1], gain, limits[-1], error, chain.is_blurred, history
+    )
 
 
 def _refinements(most: int) -> Iterator[int]:
@@ -130,4 +135,4 @@ def _error(logs: list[float], limits: list[float], gain: float) -> float:
         return float(changes.sum())
     # Two limits may agree by chance, so part of the correction always counts as error.
     moves = np.abs(np.diff(limits[-3:]))
-    return float(max(moves[1], moves[0] / 8, 0.05 * gain * changes[1]))
+    return float(max(moves[1], moves[0] / 4, 0.05 * gain * changes[1]))

@@ -14,8 +14,7 @@ from rare_is.exact._grid_elimination import solve_balance
 from rare_is.problems._diffusion import Problem
 
 #: Multiplications that the exact series may take over a whole run, before implicit steps do.
-_SERIES_WORK = 4e9
-_IMPLICIT_STEPS = 4
+_SERIES_WORK = 3e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,13 +114,15 @@ def _march(
     logs[-1, :, 0] = np.where(np.isnan(final), -np.inf, final)
     if with_leaks:
         logs[-1, np.isnan(final), -2] = logs[-1, :, 0].max()
+    # Growing with the grid, so that refining it shows their error too.
+    n_steps = max(max(chain.grid.shape) // 32, 4)
     terms = chain.coefficients(times[-2:].mean(), timed=True)
-    stepper = _Stepper(terms, absorbing, times[-1])
+    stepper = _Stepper(terms, absorbing, times[-1], n_steps)
     for moment in reversed(range(n_intervals)):
         span = times[moment + 1] - times[moment]
         if varying and moment < n_intervals - 1:
             terms = chain.coefficients(times[moment] + span / 2, timed=True)
-            stepper = _Stepper(terms, absorbing, times[-1])
+            stepper = _Stepper(terms, absorbing, times[-1], n_steps)
         later = logs[moment + 1].copy()
         # Psi is scaled afresh in each interval, so that costs cannot make it underflow.
         best = (terms.log_income - np.log(stepper.totals[terms.paying])).max(initial=-1e300)
@@ -139,8 +140,10 @@ def _march(
 class _Stepper:
     """Advances `du/ds = rates u - totals u + sources` with frozen coefficients."""
 
-    def __init__(self, terms: Coefficients, absorbing: np.ndarray, duration: float) -> None:
-        self.rates = terms.rates
+    def __init__(
+        self, terms: Coefficients, absorbing: np.ndarray, duration: float, n_steps: int
+    ) -> None:
+        self.rates, self.n_steps = terms.rates, n_steps
         self.loss = terms.loss + terms.leaks @ absorbing
         self.diagonal = terms.rates.sum(1) + self.loss
         self.totals = np.maximum(np.abs(self.diagonal), 1 / duration)
@@ -154,9 +157,7 @@ class _Stepper:
         mean = self.pace * span
         if self.is_stiff and mean > 1000:
             # Extrapolating the logarithm gives second order, and stays positive.
-            coarse, fine = (
-                self._implicit(values, sources, span, k * _IMPLICIT_STEPS) for k in (1, 2)
-            )
+            coarse, fine = (self._implicit(values, sources, span, k * self.n_steps) for k in (1, 2))
             return fine * np.clip(fine / np.maximum(coarse, 1e-300), 0.5, 2)
         # Uniformisation: a Poisson number of jumps, which has no error in time.
         counts = np.arange(int(mean + 7 * math.sqrt(mean)) + 25)

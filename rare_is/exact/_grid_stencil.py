@@ -6,19 +6,22 @@ import numpy as np
 from scipy import special
 
 
-def split_diffusion(diffusion: np.ndarray, least: float) -> tuple[np.ndarray, ...]:
+def split_diffusion(
+    diffusion: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
     """Write matrices (n, d, d) as `sum_k weight_k e_k e_k'`, with whole-number vectors `e_k`.
 
     Returns the vectors (n, k, d), the weights (n, k), and rows (n, k, d) that take a drift to
     its parts along the vectors. A matrix that is singular across the axes has no such form, so
-    its correlations are first shrunk until no eigenvalue is below `least`.
+    its correlations are first shrunk until no eigenvalue is below `least`. The last result
+    tells whether that happened.
     """
     n, d, _ = diffusion.shape
     variances = np.einsum("nii->ni", diffusion)
     scales = np.sqrt(variances[:, :, None] * variances[:, None])
     if (np.abs(diffusion) * (1 - np.eye(d)) <= 1e-12 * scales).all():
         axes = np.broadcast_to(np.eye(d, dtype=np.int64), (n, d, d))
-        return axes, variances, axes
+        return axes, variances, axes, False
     if (diffusion == diffusion[0]).all():
         diffusion, variances = diffusion[:1], variances[:1]
     spreads = np.sqrt(np.maximum(variances, 1e-9 * variances.max()))
@@ -28,7 +31,10 @@ def split_diffusion(diffusion: np.ndarray, least: float) -> tuple[np.ndarray, ..
     diffusion = (correlation + lift * np.eye(d)) / (1 + lift) * scales
     vectors, weights = _selling(diffusion)
     shares = weights[:, :, None] * (vectors @ np.linalg.inv(diffusion))
-    return tuple(np.broadcast_to(a, (n, *a.shape[1:])) for a in (vectors, weights, shares))
+    vectors, weights, shares = (
+        np.broadcast_to(part, (n, *part.shape[1:])) for part in (vectors, weights, shares)
+    )
+    return vectors, weights, shares, bool(lift.any())
 
 
 def _selling(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
