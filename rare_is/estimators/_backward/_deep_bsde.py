@@ -31,6 +31,8 @@ _CONTROLS = ("network", "step-networks", "gaussian", "polynomial")
 _N_SLICES = 100
 #: About how many steps a default batch holds, and the bounds on its paths.
 _BATCH_STEPS, _BATCH_LIMITS = 16_000, (64, 512)
+#: Iterations over which the learning rate rises, when there is a control to go on from.
+_RAMP = 40
 
 
 class DeepBSDESolver(_bsde.BSDESolver):
@@ -211,6 +213,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             log_epsilon=log_epsilon,
             adapts=can_fail and fixed is None,
             age=self._age_ if self._is_warm else 0,
+            ramp=1 if start is None else _RAMP,
         )
 
     def _check_variant(self, problem: Problem) -> tuple[bool, bool]:

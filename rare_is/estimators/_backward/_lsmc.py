@@ -85,7 +85,7 @@ default="adaptive-gaussian"
     epsilon : float, optional
         Where paths can fail to count, the terminal cost is `-log(exp(-g) 1{counts} + epsilon)`.
         It is taken out of `value_` again. By default it is lowered to a quarter of Psi.
-    ridge : float, default=0.01
+    ridge : float, default=0.3
         Penalty on the squared coefficients, against the sum of squared residuals.
     max_iter : int, default=20
         1 is a single backward pass, over paths under `init` or with no control.
@@ -268,6 +268,11 @@ class _Training(DiffusionTraining):
         with torch.no_grad():
             log_value = _bsde.log_mean(-basis._value(torch.tensor(problem._starts)).numpy())
         ess = tally.ess / len(trial)
+        if self.best_ess > 0.1 and ess < self.best_ess / 50:
+            raise Diverged(
+                "the new control is far worse than an earlier one. Raise n_paths or ridge, or "
+                "lower stride."
+            )
         row = {
             "log_value": log_value,
             "ess_fraction": ess,

@@ -26,6 +26,8 @@ _LONGEST_STEP, _SETTLED = 3.0, 0.005
 _NEWTON_STEPS = 25
 #: A single path weighs at most exp of this, relative to the fit at its state.
 _LARGEST_RESIDUAL = 10.0
+#: The driver of one piece is a first-order term, and means nothing beyond about this.
+_LARGEST_DRIVER = 0.25
 
 
 @dataclasses.dataclass
@@ -43,6 +45,8 @@ class Transitions:
     #: The drift v and the Brownian increment in the first Euler step.
     drift: Tensor
     increment: Tensor
+    #: The drift at `x_next` if the path goes on, and otherwise at `x`.
+    drift_next: Tensor
 
     def __getitem__(self, rows: Tensor) -> "Transitions":
         return Transitions(**{name: column[rows] for name, column in vars(self).items()})
@@ -62,9 +66,10 @@ def transitions(
     rows = np.arange(len(number)) if times is None else np.flatnonzero(np.isin(number, times))
     owner = steps.path_index[rows]
     alive = np.append(owner[1:] == owner[:-1], False)
+    rows_ahead = np.where(alive, np.roll(rows, -1), rows)
 
     def following(column: np.ndarray, last: np.ndarray) -> np.ndarray:
-        result = np.roll(column[rows], -1, 0)
+        result = column[rows_ahead]
         result[~alive] = last[owner[~alive]]
         return result
 
@@ -76,7 +81,7 @@ def transitions(
     columns = (
         *(number[rows], steps.states[rows], following(steps.states, paths.final_states), alive),
         *(cost, following(steps.times, paths.final_times) - steps.times[rows]),
-        *(steps.controls[rows], steps.increments[rows]),
+        *(steps.controls[rows], steps.increments[rows], steps.controls[rows_ahead]),
     )
     # The pieces that begin at the limit go whether or not they end: choosing would bias the fit.
     kept = np.isfinite(cost) & (number[rows] < limit)
@@ -122,7 +127,7 @@ class Regression:
                 self._newton(design, design, gram, index, cost)
             self._regress_z(part, design, gram, cost, index)
             if not self.exponential:
-                target = cost - self._driver(part, index, later)
+                target = cost - _driver(self._gap(part, index, later)[1], part.duration)
                 self._values(index)[:] = self._solve(gram, design.T @ target)
 
     def stationary(self, data: Transitions) -> None:
@@ -143,11 +148,13 @@ class Regression:
 
         self._newton(design, design - ahead, gram, 0, data.cost)
         if not self.exponential:
-            # That was the solution for Z = -v, which gives a first Z to put in the driver.
+            # That was the solution for Z = -v. Putting its Z in the driver as it stands would
+            # overshoot, so the driver is linearised about it.
             for _ in range(3):
                 regress_z()
-                target = data.cost - self._driver(data, 0, 0)
-                self._newton(design, design - ahead, gram, 0, target)
+                driver, slope = self._linearised_driver(data)
+                target = data.cost - driver + slope @ self._values(0)
+                self._newton(design, design - ahead + slope, gram, 0, target)
         regress_z()
 
     def _values(self, index: int) -> Tensor:
@@ -195,16 +202,23 @@ class Regression:
             if not (moves.mean() > _SETTLED or size > 0.5):
                 return
 
-    def _driver(self, data: Transitions, index: int, later: int) -> Tensor:
-        """Return `|Z + v|^2 dt / 2`, with the Z of (46) and (47), or of (59) and (60)."""
+    def _gap(self, data: Transitions, index: int, later: int) -> tuple[Tensor, Tensor]:
+        """Return states, and `-(Z + v)` there, with the Z of (46) and (47), or of (59) and (60)."""
         control = self.control
         if control.output == "control":
-            u = control.in_slice(data.x, torch.tensor([index]))
-        else:
-            x = torch.where(data.alive[:, None], data.x_next, data.x)
-            u = control.in_slice(x, torch.tensor([later]))
-        # Truncation keeps an explicit scheme with a quadratic driver from blowing up.
-        return (0.5 * (u - data.drift).square().sum(1) * data.duration).clamp_max(_LONGEST_STEP)
+            return data.x, control.in_slice(data.x, torch.tensor([index])) - data.drift
+        # Z and v are taken at one point, so that the driver vanishes as v nears -Z.
+        x = torch.where(data.alive[:, None], data.x_next, data.x)
+        return x, control.in_slice(x, torch.tensor([later])) - data.drift_next
+
+    def _linearised_driver(self, data: Transitions) -> tuple[Tensor, Tensor]:
+        """Return the stationary driver (n,), and its derivative (n, K) by the coefficients."""
+        frame, design = self.control.frame, self.control.design
+        x, gap = self._gap(data, 0, 0)
+        driver = _driver(gap, data.duration)
+        span = data.duration * (driver < _LARGEST_DRIVER)
+        shift = frame.noise.times(x, gap) * span[:, None] / 2
+        return driver, design(frame(x - shift), 0) - design(frame(x + shift), 0)
 
     def _regress_z(
         self, data: Transitions, design: Tensor, gram: Tensor, cost: Tensor, index: int
@@ -213,8 +227,18 @@ class Regression:
         control = self.control
         if control.output != "control":
             return
-        residual = design @ self._values(index) - cost
+        # Y' must be one Euler step on: all that happens later in a piece would only add noise.
+        kicked = data.x + control.frame.noise.times(data.x, data.increment)
+        one_step = control.design(control.frame(kicked), index) @ self._values(index)
+        one_step += (data.drift * data.increment).sum(1)
+        is_single = data.duration < 1.5 * control.dt
+        residual = design @ self._values(index) - torch.where(is_single, cost, one_step)
         if self.exponential:
             residual = residual.clamp_max(_LARGEST_RESIDUAL).expm1()
         u = data.drift + residual[:, None] * data.increment / control.dt
         control.slices(control.weights)[index] = self._solve(gram, design.T @ u).T.flatten()
+
+
+def _driver(gap: Tensor, duration: Tensor) -> Tensor:
+    """Return `|Z + v|^2 dt / 2`, truncated so that an explicit scheme cannot blow up."""
+    return (0.5 * gap.square().sum(1) * duration).clamp_max(_LARGEST_DRIVER)

@@ -24,10 +24,10 @@ from rare_is.controls._basis import without_floor
 from rare_is.controls._simple import SumControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
+from rare_is.estimators._adam import Adam
 from rare_is.estimators._backward import _bsde
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining
-from rare_is.estimators._policy_search import Adam
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._tally import Tally
 
@@ -43,6 +43,8 @@ EPSILON_SHARE = 1.0
 _WINDOW = 10
 #: The loss is compared between two spans of this many iterations.
 _PATIENCE = 25
+#: Growth of the residuals' spread at which a control is not kept, and at which training stops.
+_BAD, _LOST = 10, 1e4
 #: Recorded steps in one evaluation of the control, unless the control is wide.
 _ROWS = 8192
 
@@ -91,12 +93,14 @@ class Shooting(DiffusionTraining):
     adapts: bool
     #: Iterations done at the true noise.
     age: int = 0
+    #: Iterations over which the learning rate rises. Adam's first steps would spoil a good start.
+    ramp: int = 1
 
     def __post_init__(self) -> None:
         self.y0, self.y0_age, self.log_discount = 0.0, 0, 0.0
         self.window: list[float] = []
         self.losses: list[float] = []
-        self.first_spread = 0.0
+        self.first_spread, self.n_bad = 0.0, 0
         self.adam = Adam(self._parameters())
         self._keep()
 
@@ -135,13 +139,9 @@ class Shooting(DiffusionTraining):
         if self.drift is not None:
             shots += summed_corrections(self.control, paths, dt, self.heat, self.rows)
         usable = np.isfinite(shots) & (paths.outcomes != Outcome.DIVERGED)
-        if usable.mean() < 0.5 or shots[usable].std() > 1e4 * max(self.first_spread, 1):
-            raise Diverged("the paths or the loss blew up. Lower learning_rate, or dt.")
-        if not self.first_spread:
-            self.first_spread = float(shots[usable].std())
-        self._keep()
-
-        self._move_y0(shots[usable], _bsde.log_discount(problem, paths, running))
+        if self._is_good(shots, usable):
+            self._keep()
+            self._move_y0(shots[usable], _bsde.log_discount(problem, paths, running))
         residuals = shots + self.y0 if self.squared else shots - shots[usable].mean()
         residuals = np.where(usable, residuals, 0.0)
         self._descend(paths, residuals)
@@ -157,6 +157,17 @@ class Shooting(DiffusionTraining):
         self._advance(tally, cut.mean())
         self._test_convergence(row["loss"])
         return row
+
+    def _is_good(self, shots: np.ndarray, usable: np.ndarray) -> bool:
+        """Tell whether the control may be kept. Raise if training will not find its way back."""
+        if usable.mean() < 0.5:
+            raise Diverged("the paths blew up. Lower learning_rate, or dt.")
+        spread = float(shots[usable].std())
+        self.first_spread = self.first_spread or max(spread, 1.0)
+        self.n_bad = 0 if spread <= _BAD * self.first_spread else self.n_bad + 1
+        if self.n_bad > _PATIENCE or not spread <= _LOST * self.first_spread:
+            raise Diverged("the loss blew up. Lower learning_rate, or dt.")
+        return not self.n_bad
 
     def _test_convergence(self, loss: float) -> None:
         """Stop once the loss has ceased to fall by `tol`, and Y_0 is that precise."""
@@ -186,7 +197,8 @@ class Shooting(DiffusionTraining):
         for owner, terms in corrections(self.control, paths, dt, self.heat, self.rows):
             gradient += self.adam.gradient(weights[owner] @ terms)
         if gradient.isfinite().all():
-            self.adam.step(gradient, self.learning_rate / (1 + self.age / _DECAY), memory=0.99)
+            rate = self.learning_rate * min((self.adam.count + 1) / self.ramp, 1)
+            self.adam.step(gradient, rate / (1 + self.age / _DECAY), memory=0.99)
         elif residuals.all():  # otherwise a path that blew up has spoilt just this batch
             raise Diverged("the gradient is not finite. Lower learning_rate, or dt.")
 
