@@ -19,13 +19,13 @@ from rare_is.controls._network import NetworkControl, check_hidden
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._iterative import IterativeEstimator, Training
 from rare_is.estimators._learning import clock_of
+from rare_is.estimators._reinforcement._critics import Critics
 from rare_is.estimators._reinforcement._policy_search import (
     StepLimit,
     iterations_behind,
     starting_policy,
     trained_part,
 )
-from rare_is.estimators._reinforcement._critics import Critics
 from rare_is.estimators._reinforcement._td3_training import TD3Settings, TD3Training
 from rare_is.problems._diffusion import Problem
 

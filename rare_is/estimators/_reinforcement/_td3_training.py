@@ -17,6 +17,7 @@ from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._adam import Adam
 from rare_is.estimators._iterative import Diverged
 from rare_is.estimators._learning import DiffusionTraining
+from rare_is.estimators._reinforcement._critics import Critics, DuelingCritics, PlainCritics
 from rare_is.estimators._reinforcement._policy_search import (
     MARGIN,
     RUNAWAY,
@@ -27,7 +28,6 @@ from rare_is.estimators._reinforcement._policy_search import (
     log_mean_weight,
     trained_part,
 )
-from rare_is.estimators._reinforcement._critics import Critics, DuelingCritics, PlainCritics
 from rare_is.estimators._reinforcement._replay import ReplayBuffer, Segments
 from rare_is.results._paths import Outcome, Paths
 
@@ -94,6 +94,7 @@ class TD3Training(DiffusionTraining):
         self.n_seen = self.n_settled = self.n_bad = 0
         self.best = copy.deepcopy((policy, self.critics))
         self.best_iteration, self.best_test = 0, self._test()
+        self.from_scratch = not self.best_test.log_likelihood_ratios.any()
 
     def go_on_from(self, critics: Critics, age: int) -> None:
         """Take over an earlier run's critics, if they are of the same kind, and its schedule."""
@@ -125,9 +126,7 @@ class TD3Training(DiffusionTraining):
             rate /= 1 + (self.n_settled / 7) ** 2
         generator = torch_generator(child(seed, "updates"), self.buffer.rows.device)
         n_updates = settings.gradient_steps * (self.n_seen >= settings.learning_starts)
-        loss = float(sum(self._update(rate, generator) for _ in range(n_updates))) / (
-            n_updates or 1
-        )
+        loss = float(sum(self._update(rate, generator) / n_updates for _ in range(n_updates)))
         if not math.isfinite(loss) or not self.actor_optimizer.mean.isfinite().all():
             raise self._diverged("the critics blew up")
         test = self._test()
@@ -140,7 +139,8 @@ class TD3Training(DiffusionTraining):
         if self._rank(test) < self._rank(self.best_test):
             self.best = copy.deepcopy((self.control.policy, self.critics))
             self.best_iteration, self.best_test = iteration + 1, test
-        self.seeks_convergence = not self.best_test.counted.any()
+        idle = settings.keep_best and self.best_iteration == 0 and self.from_scratch
+        self.seeks_convergence = idle or not self.best_test.counted.any()
         return {
             "cost": cost,
             "hit_fraction": test.counted.mean(),
@@ -194,13 +194,23 @@ class TD3Training(DiffusionTraining):
         loss = self.critics.loss(self.target_critics, batch, self._next_actions(batch, generator))
         self.critic_optimizer.step(self.critic_optimizer.gradient(loss), rate)
         if self.critic_optimizer.count % settings.policy_delay == 0:
-            inputs = batch.inputs[:, :-1]
-            actions = batch.base[:, :-1] + _act(self.actor, inputs)
-            merit = self.critics.merit(inputs, actions).mean()
-            self.actor_optimizer.step(self.actor_optimizer.gradient(-merit), rate)
+            self.actor_optimizer.step(self.actor_optimizer.gradient(self._actor_loss(batch)), rate)
             blend(self.target_actor, self.actor, 1 - settings.polyak)
             blend(self.target_critics, self.critics, 1 - settings.polyak)
         return loss.detach()
+
+    def _actor_loss(self, batch: Segments) -> Tensor:
+        """Return a loss with the deterministic policy gradient (39), which keeps to the bounds."""
+        inputs, bound = batch.inputs[:, :-1], self.settings.max_action
+        actions = batch.base[:, :-1] + _act(self.actor, inputs)
+        if bound == math.inf:
+            return -self.critics.merit(inputs, actions).mean()
+        # No action beyond the bound is ever tried, so nothing would correct a critic that leads
+        # the actor there. Such gradients are turned round (Hausknecht and Stone 2016).
+        clipped = actions.detach().clamp(-bound, bound).requires_grad_()
+        (slopes,) = torch.autograd.grad(self.critics.merit(inputs, clipped).mean(), clipped)
+        slopes = torch.where(actions == clipped, slopes, -slopes.abs() * actions.detach().sign())
+        return -(actions * slopes).sum()
 
     @torch.no_grad()
     def _next_actions(self, batch: Segments, generator: torch.Generator) -> Tensor:
