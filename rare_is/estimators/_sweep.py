@@ -121,7 +121,7 @@ def scgf_sweep(
                 bar.set_postfix(s=s, scgf=model.scgf_, refresh=False)
                 bar.update()
     # Fits that lost to the other pass do not matter, so their warnings are left out.
-    if doubtful := [row["s"] for row in best.values() if not row["reliable"]]:
+    if doubtful := [float(f"{row['s']:g}") for row in best.values() if not row["reliable"]]:
         message = (
             f"Paths did not settle at s={shown(sorted(doubtful))}. Raise the estimator's max_iter."
         )

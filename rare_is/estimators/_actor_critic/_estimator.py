@@ -54,7 +54,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
     expected : bool or "auto", default="auto"
         Average each update over all moves, instead of using the one that was taken. "auto" does
         so for a chain, in the algorithms that bootstrap. A table then follows the natural
-        gradient, and converges without noise.
+        gradient, also from random states, and converges to the exact dynamics without noise.
     n_step : int, optional
         Bootstrap after this many steps.
     trace_decay : float, optional

@@ -125,9 +125,10 @@ def learn(
                     k, u = j, u - chances[j]
             edge, reward = indptr[x] + k, normaliser - shifts[k]
             there = value(t + 1, indices[edge])
-            if not backwards:
-                ahead = normaliser + outlook(t, x) if expected else reward + discount * there
-                errors[length], before[length] = ahead - average[0] - here, here
+            ahead = reward + discount * there
+            if expected and not backwards:
+                ahead = normaliser + outlook(t, x)
+            errors[length], before[length] = ahead - average[0] - here, here
             surprise = reward - base[rows[min(t, len(rows) - 1)], edge]
             walker[RETURN] += reward
             walker[ENTROPY] += surprise
@@ -184,6 +185,8 @@ def learn(
                     critic[0, f] += change * features[now, x, f]
             else:
                 critic[now, x] += critic_rate * error
-            average[0] += average_rate * (error if backwards else errors[i])  # (93)
+            # (93), with the error from before these updates. They pile up along a stretch, and
+            # feeding them back would make the average oscillate.
+            average[0] += average_rate * errors[i]
             totals[ERROR] += abs(error)
             totals[WORST] = max(totals[WORST], abs(error))

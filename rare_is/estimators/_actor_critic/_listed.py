@@ -112,10 +112,10 @@ class ListedTraining(Training):
         if not self.settings.has_critic:
             self.critic[:] = 0
 
-    def _rates(self, iteration: int) -> tuple[float, float, float, float, float]:
+    def _rates(self, iteration: int, on_path: bool) -> tuple[float, float, float, float, float]:
         settings = self.settings
         if self.is_exact:
-            actor, critic, average = 1.0, 1.0, 0.5 / self.graph.n_states
+            actor, critic, average = 1.0, 1.0, 1e-3
         elif self.is_table:
             actor, critic, average = (0.15 if settings.bootstraps else 0.05), 0.3, 1e-4
         else:
@@ -125,10 +125,12 @@ class ListedTraining(Training):
             reach = min(1 / max(1 - trace, 1e-2), settings.n_step or math.inf)
             critic, actor = critic / math.sqrt(reach), actor / math.sqrt(reach)
         decay = 1.0 if self.is_exact else 1 / (1 + iteration / _PATIENCE)
+        # Stretches from random states say nothing of the mean return in the steady state.
+        averages = settings.algorithm == "differential" and on_path
         return (
             decay * (settings.actor_rate or actor),
             decay * (settings.critic_rate or critic) * settings.has_critic,
-            decay * (settings.average_rate or average) * (settings.algorithm == "differential"),
+            decay * (settings.average_rate or average) * averages,
             settings.discount,
             settings.trace(0.0),
         )
@@ -159,7 +161,7 @@ class ListedTraining(Training):
         graph, settings, totals = self.graph, self.settings, np.zeros(10)
         horizon = graph.horizon or -1
         moves = (graph.indptr, graph.indices, graph.labels, *graph.tilted)
-        rates, stretch = self._rates(iteration), min(stretch, 2**20)
+        rates, stretch = self._rates(iteration, on_path=n_steps > 0), min(stretch, 2**20)
         decays = np.full(stretch, settings.discount * settings.trace(0.0))
         per_move, per_step = np.empty((3, np.diff(graph.indptr).max())), np.empty((3, stretch))
         kernels.learn(
