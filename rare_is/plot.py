@@ -45,7 +45,15 @@ __all__ = [
 _REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 _SET_COLORS = {"target": "tab:green", "avoid": "tab:red"}
 #: Columns of `history_`, of which the first that a model has is drawn by default.
-_CURVES = ("l2_error", "path_relative_error", "cost", "return", "average_cost", "log_value")
+_CURVES = (
+    "l2_error",
+    "path_relative_error",
+    "cost",
+    "return",
+    "average_cost",
+    "error",
+    "log_value",
+)
 #: The most points of one path that are drawn.
 _PATH_POINTS = 4000
 
@@ -263,6 +271,8 @@ def paths(
     if function is not None:
         name = getattr(coordinates, "__name__", "<")
         ax.set_ylabel("$f(x)$" if name.startswith("<") else name)
+    elif isinstance(problem, MDP):  # its paths jump at every step
+        ax.set(xlim=(0, 60), ylabel="state")
     elif isinstance(problem, Problem) and len(set(axes) - {TIME}) == dim:
         ticks = [np.linspace(*ends, 301) for ends in (ax.get_xlim(), ax.get_ylim())]
         _shade_sets(ax, Section(problem, axes, ticks, problem._starts[0], 0.0))
@@ -637,7 +647,7 @@ def _tail(ax: Any, logs: np.ndarray, style: dict[str, Any]) -> None:
     shares = np.arange(1, len(sizes) + 1) / len(logs)
     ax.loglog(sizes, shares, **{"label": "weights", "marker": ".", "markevery": slice(30)} | style)
     knee = len(sizes) // 5
-    ends = np.array([sizes[knee], sizes[0]])
+    ends = np.array([sizes[knee], min(sizes[0], sizes[knee] * math.sqrt(knee + 1))])
     ax.loglog(ends, shares[knee] * (ends / ends[0]) ** -2, label="infinite variance", **_REFERENCE)
     ax.set(xlabel="weight / mean", ylabel="share of paths above")
 
