@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Each test worker gets one core; spinning thread pools would starve the other.
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
 
-.PHONY: setup demo test test-slow lint
+.PHONY: setup demo test test-slow lint docs bench
 
 setup: $(VENV)/.ready
 
@@ -26,3 +26,10 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	$(BIN)/mkdocs build --strict
+
+bench: setup
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
+	$(BIN)/python -m benchmarks.run $(TABLES)

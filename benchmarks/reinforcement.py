@@ -1,0 +1,212 @@
+"""REINFORCE and TD3 against their targets, and TD3 against Stable-Baselines3."""
+
+import argparse
+import concurrent.futures
+import math
+import multiprocessing
+import resource
+import sys
+import time
+
+import numpy as np
+import torch
+
+from rare_is import (
+    HJBSolver,
+    MonteCarloEstimator,
+    ReinforceControlLearner,
+    TD3ControlLearner,
+    catalog,
+    l2_error,
+)
+
+#: Learner, beta; the limits on the L2 error, seconds and gigabytes; the share of seeds to pass.
+TARGETS = [
+    (ReinforceControlLearner, 1, 0.02, 180, 1.0, 1.0),
+    (ReinforceControlLearner, 4, 0.1, 180, 1.0, 1.0),
+    (TD3ControlLearner, 1, 0.1, 300, math.inf, 0.8),
+    (TD3ControlLearner, 4, 0.3, 300, math.inf, 0.8),
+]
+#: The race is to this L2 error on well-1, and must be won by this factor.
+GOAL, LEAD = 0.1, 10
+
+PEER_SETTINGS = {
+    "learning_rate": 3e-3,
+    "batch_size": 512,
+    "tau": 0.05,
+    "gamma": 1.0,
+    "n_steps": 1,
+    "train_freq": 1,
+    "gradient_steps": 1,
+    "learning_starts": 1000,
+    "target_policy_noise": 0.04,
+    "target_noise_clip": 0.1,
+    "policy_kwargs": {"net_arch": [32, 32]},
+}
+PEER_ENVS, PEER_MAX_ACTION, PEER_NOISE = 64, 5.0, 0.6
+
+
+def _peak_gigabytes():
+    # On Linux, ru_maxrss starts from the parent's size.
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _fit(learner, beta, seed):
+    """Return the seconds, the peak memory and the L2 error of one default fit, on one core."""
+    torch.set_num_threads(1)
+    problem = catalog.double_well(beta)
+    began = time.perf_counter()
+    model = learner(n_jobs=1, random_state=seed).fit(problem)
+    seconds, memory = time.perf_counter() - began, _peak_gigabytes()
+    return seconds, memory, l2_error(model, HJBSolver().fit(problem))
+
+
+def _new_processes(n_workers):
+    """Return a pool whose every task starts with nothing compiled, and its own peak memory."""
+    context = multiprocessing.get_context("spawn")
+    return concurrent.futures.ProcessPoolExecutor(n_workers, context, max_tasks_per_child=1)
+
+
+def _alone(function, *arguments):
+    with _new_processes(1) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _our_time():
+    """Return the seconds of the shortest fit that reaches the goal, compiling included."""
+    problem = catalog.double_well(1.0)
+    model = TD3ControlLearner(random_state=0, max_iter=1)
+    reference, compiling = None, 0.0
+    for max_iter in range(1, 31):
+        began = time.perf_counter()
+        model.set_params(max_iter=max_iter).fit(problem)
+        seconds = time.perf_counter() - began
+        if reference is None:  # later fits may find code compiled, and are charged for it too
+            began = time.perf_counter()
+            model.fit(problem)
+            compiling = max(seconds - (time.perf_counter() - began), 0.0)
+            reference = HJBSolver().fit(problem)
+        else:
+            seconds += compiling
+        if l2_error(model, reference) <= GOAL:
+            return seconds
+    return np.inf
+
+
+def _peer_environment(problem):
+    """Put `ProblemVectorEnv` behind the peer's own interface, so that it too steps in batches."""
+    from stable_baselines3.common.vec_env import VecEnv
+
+    from rare_is.envs import ProblemVectorEnv
+
+    class Batched(VecEnv):
+        def __init__(self, env):
+            self.env = env
+            super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+
+        def reset(self):
+            return self.env.reset(seed=self._seeds[0])[0]
+
+        def step_async(self, actions):
+            self.actions = actions
+
+        def step_wait(self):
+            states, rewards, terminated, truncated, _ = self.env.step(self.actions)
+            ended, infos = terminated | truncated, [{} for _ in states]
+            for index in np.flatnonzero(ended):
+                infos[index]["terminal_observation"] = states[index]
+                infos[index]["TimeLimit.truncated"] = truncated[index]
+            if ended.any():
+                states = self.env.reset(options={"reset_mask": ended})[0]
+            return states, rewards, ended, infos
+
+        def get_attr(self, attr_name, indices=None):
+            return [getattr(self.env, attr_name)] * self.num_envs
+
+        def env_is_wrapped(self, wrapper_class, indices=None):
+            return [False] * self.num_envs
+
+        close = set_attr = env_method = lambda *arguments, **keywords: None
+
+    limits = {"max_action": PEER_MAX_ACTION, "max_episode_steps": 1000}
+    return Batched(ProblemVectorEnv(problem, PEER_ENVS, **limits))
+
+
+def _peer_time(allowed):
+    """Train the peer for `allowed` seconds; return the seconds used and its least L2 error."""
+    from stable_baselines3 import TD3
+    from stable_baselines3.common.noise import NormalActionNoise
+
+    from rare_is.envs import policy_to_control
+
+    torch.set_num_threads(1)  # with networks this small, a second thread slows it
+    problem = catalog.double_well(1.0)
+    reference, env = HJBSolver().fit(problem), _peer_environment(problem)
+    noise = NormalActionNoise(np.zeros(1), np.full(1, PEER_NOISE))
+    agent = TD3("MlpPolicy", env, action_noise=noise, seed=0, device="cpu", **PEER_SETTINGS)
+    control = policy_to_control(lambda seen: PEER_MAX_ACTION * agent.actor.mu(seen), env.env)
+    # A bad actor may never arrive. Cutting its paths can only lower its error.
+    judge = MonteCarloEstimator(control=control)
+    used, least = 0.0, np.inf
+    while used < allowed and least > GOAL:
+        began = time.perf_counter()
+        while time.perf_counter() - began < min(allowed / 20, 2.0):
+            agent.learn(20 * PEER_ENVS, reset_num_timesteps=False)
+        used += time.perf_counter() - began
+        judge.fit(problem.replace(max_steps=2000))
+        least = min(least, l2_error(judge, reference, 200))
+    return used, least
+
+
+def _race():
+    ours = _alone(_our_time)
+    row = {
+        "case": "TD3 against Stable-Baselines3, well-1",
+        "target": f"L2 error {GOAL} at least {LEAD} times sooner",
+        "seconds": ours,
+    }
+    if ours == np.inf:
+        return row | {"measured": "the L2 error was not reached", "met": False}
+    theirs, least = _alone(_peer_time, LEAD * ours)
+    ending = "reached it in" if least <= GOAL else f"was stopped, at best at {least:.2g}, after"
+    measured = f"{ours:.1f} s; the peer {ending} {theirs:.1f} s"
+    return row | {"measured": measured, "met": bool(theirs >= LEAD * ours)}
+
+
+def _row(target, fits):
+    learner, beta, most_error, most_seconds, most_memory, share = target
+    seconds, memory, errors = np.array(fits).T
+    passed = (errors <= most_error) & (seconds < most_seconds) & (memory < most_memory)
+    needed = math.ceil(share * len(fits))
+    limits = f"{most_seconds} s" + (f" and {most_memory:g} GB" if most_memory < math.inf else "")
+    return {
+        "case": f"{learner.__name__}, well-{beta}",
+        "target": f"L2 error at most {most_error} in under {limits}, {needed} of {len(fits)} seeds",
+        "measured": (
+            f"{errors.min():.2g} to {errors.max():.2g}, in at most {seconds.max():.1f} s and "
+            f"{memory.max():.2f} GB; {passed.sum()} of {len(fits)} seeds"
+        ),
+        "seconds": float(seconds.max()),
+        "met": bool(passed.sum() >= needed),
+    }
+
+
+def measure(n_seeds=5):
+    """Return one row for each target. Fits run two at a time; the race has the machine alone."""
+    with _new_processes(2) as pool:
+        jobs = [[pool.submit(_fit, *case[:2], seed) for seed in range(n_seeds)] for case in TARGETS]
+        fits = [[job.result() for job in seeds] for seeds in jobs]
+    return [*map(_row, TARGETS, fits), _race()]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5, help="fits for each target")
+    if (n_seeds := parser.parse_args().seeds) < 1:
+        parser.error(f"--seeds must be at least 1; got {n_seeds}")
+    for row in measure(n_seeds):
+        verdict = "met" if row["met"] else "missed"
+        print(f"{row['case']}: {row['measured']} ({row['target']}: {verdict})")

@@ -1,0 +1,77 @@
+"""Runs the benchmarks, and writes their tables into docs/benchmarks.md.
+
+python -m benchmarks.run [TABLE ...]
+"""
+
+import argparse
+import importlib
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+
+import joblib
+
+from benchmarks.timing import in_new_process
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+#: The module and the function behind each table.
+TABLES = {
+    "main_method": ("main_method", "measure"),
+    "races": ("precision", "races"),
+    "throughput": ("throughput", "measure"),
+    "growth": ("growth", "measure"),
+    "precision": ("precision", "measure"),
+    "bsde": ("bsde", "measure"),
+    "reinforcement": ("reinforcement", "measure"),
+    "chains": ("chains", "measure"),
+    "calibration": ("calibration", "measure"),
+}
+PACKAGES = ["torch", "numba", "jax", "diffrax", "torchsde", "stable-baselines3"]
+
+
+def _measure(table):
+    module = importlib.import_module(f"benchmarks.{TABLES[table][0]}")
+    rows = getattr(module, TABLES[table][1])()
+    if hasattr(module, "draw"):
+        module.draw(rows, PAGE.with_name(f"{table}.png"))
+    return rows
+
+
+def markdown(rows):
+    def text(value):
+        if str(value) in ("True", "False"):
+            return "yes" if value else "**no**"
+        return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(text, r.values()) for r in rows)]
+    return "\n".join(f"| {' | '.join(c.replace('|', '/') for c in line)} |" for line in lines)
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    return (
+        f"{joblib.cpu_count()} cores of {found[1] if found else platform.processor()}, "
+        f"{platform.system()}, Python {platform.python_version()}; {versions}."
+    )
+
+
+def write(name, content):
+    """Replace what stands between a pair of markers."""
+    head, rest = PAGE.read_text().split(f"<!-- {name} -->")
+    tail = rest.split(f"<!-- /{name} -->")[1]
+    PAGE.write_text(f"{head}<!-- {name} -->\n\n{content}\n\n<!-- /{name} -->{tail}")
+    print(content, end="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all")
+    chosen = parser.parse_args().tables or TABLES
+    if unknown := set(chosen) - set(TABLES):
+        parser.error(f"unknown tables {sorted(unknown)}; choose from {', '.join(TABLES)}")
+    write("machine", machine())
+    for table in chosen:
+        write(table, markdown(in_new_process(_measure, table)))

@@ -1,0 +1,137 @@
+"""Path steps a second, beside torchsde, diffrax and a hand-written JAX scan."""
+
+import ctypes
+import itertools
+import math
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from numpy.random import SeedSequence
+
+from benchmarks.peers import CELLS, DT, EDGE, PEERS, SIGMA, Task
+from benchmarks.timing import best_time, show, timed
+from rare_is import MonteCarloEstimator, catalog
+from rare_is._jit._noise import noise_code, noise_state
+from rare_is.controls._frame import Frame
+from rare_is.controls._network import NetworkControl
+from rare_is.controls._spline import SplineControl
+
+#: Steps in a path, by dimension and number of paths.
+STEPS = {
+    1: {1000: 10_000, 100_000: 200},
+    2: {1000: 5000, 100_000: 200},
+    10: {1000: 2000, 100_000: 50},
+    100: {1000: 400, 100_000: 10},
+}
+#: The lead that is aimed for in 1 and 10 dimensions; in 100 it is 1.
+LEADS = {"torchsde": 10, "diffrax": 5, "jax scan": 2}
+
+
+def our_control(task, problem):
+    """Return the task's control as one of the library's own."""
+    frame, box = Frame(problem._noise), np.full(task.dim, EDGE)
+    if task.control == "spline":
+        control = SplineControl(frame, "none", [([[k] for k in range(task.dim)], CELLS)])
+        value = np.pad(task.table.cumsum(1), [(0, 0), (1, 0)]) * (-2 * EDGE / CELLS / SIGMA)
+        control.coefficients.data[:] = torch.from_numpy(value.ravel())
+    else:
+        control = NetworkControl(frame)
+        for layer, (weight, bias) in zip(control.layers, task.layers, strict=True):
+            layer.weight.data[:], layer.bias.data[:] = torch.tensor(weight.T), torch.tensor(bias)
+    control.place(-box, box)
+    return control
+
+
+def our_model(task, dtype):
+    fields = {"target": None, "running_cost": 0.0, "horizon": task.n_steps * DT}
+    problem = catalog.double_well(dim=task.dim, sigma=SIGMA, **fields)
+    control = None if task.control == "none" else our_control(task, problem)
+    return MonteCarloEstimator(control=control, dtype=dtype, random_state=0).fit(problem)
+
+
+def check_same_dynamics(name, states, model):
+    """Raise unless a peer's last states have the mean of ours."""
+    engine = model._engine(model.problem_, None)
+    ours = engine.simulate(model.control_, 1000, SeedSequence(0)).final_states.mean(1)
+    theirs = np.asarray(states).mean(1, dtype=float)
+    error = math.sqrt(ours.var() / len(ours) + theirs.var() / len(theirs))
+    if not abs(ours.mean() - theirs.mean()) < 5 * error:
+        raise RuntimeError(f"{name} simulates something else: {theirs.mean()}, not {ours.mean()}")
+
+
+def normals_a_second():
+    """The floor: our generator alone, on all cores."""
+    fill = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5, ctypes.c_int64)
+    fill, n_threads, size, rounds = fill(noise_code().address), torch.get_num_threads(), 2**18, 200
+
+    def draw(seed):
+        state, out = noise_state(SeedSequence(seed)), np.empty(size, np.float32)
+        for _ in range(rounds):
+            fill(state.ctypes.data, out.ctypes.data, 0, 0, 0, size // 2)
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        return n_threads * size * rounds / best_time(lambda: list(pool.map(draw, range(n_threads))))
+
+
+def compare(task, floor):
+    millions, compiling = task.n_paths * task.n_steps / 1e6, {}
+    model, compiling["rare_is"] = timed(lambda: our_model(task, "float32"))
+    double = our_model(task, "float64")
+    rates = {
+        "rare_is": millions / best_time(lambda: model.estimate(task.n_paths)),
+        "rare_is, float64": millions / best_time(lambda: double.estimate(task.n_paths)),
+    }
+    for name, peer in PEERS.items():
+        trials = []
+        for run in peer(task):
+            states, first = timed(run)
+            check_same_dynamics(name, states, model)
+            trials.append((min(first, best_time(run)), first))
+        seconds, first = min(trials)
+        rates[name], compiling[name] = millions / seconds, first - seconds
+    leads = {name: rates["rare_is"] / rates[name] for name in PEERS}
+    wanted = {name: 1 if task.dim == 100 else lead for name, lead in LEADS.items()}
+    has_target = task.dim == 100 or (task.dim != 2 and task.control != "spline")
+    return {
+        "d": task.dim,
+        "control": task.control,
+        "paths": task.n_paths,
+        "noise alone": floor / task.dim / 1e6,
+        **rates,
+        "lead": " / ".join(f"{lead:.1f}" for lead in leads.values()),
+        "met": all(leads[name] >= wanted[name] for name in PEERS) if has_target else "",
+        "compiling, s": " / ".join(f"{compiling[k]:.1f}" for k in compiling if k != "torchsde"),
+    }
+
+
+def measure(dims=STEPS):
+    floor = normals_a_second()
+    with warnings.catch_warnings(action="ignore"):  # arbitrary controls give uneven weights
+        return [
+            compare(Task(dim, control, n_paths, n_steps), floor)
+            for dim, control in itertools.product(dims, ("none", "spline", "network"))
+            for n_paths, n_steps in STEPS[dim].items()
+        ]
+
+
+def draw(rows, path):
+    """Plot the rates for 100 000 paths."""
+    import matplotlib.pyplot as plt
+    import pandas as pd
+
+    table = pd.DataFrame(rows).query("paths == 100_000")
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
+    for ax, (control, part) in zip(axes, table.groupby("control", sort=False), strict=True):
+        ax.loglog(part["d"], part["noise alone"], ":", color="grey", label="noise alone")
+        for name in ("rare_is", *PEERS):
+            ax.loglog(part["d"], part[name], "o-", label=name)
+        ax.set(title=f"control: {control}", xlabel="dimension")
+    axes[0].set_ylabel("million path steps a second")
+    axes[0].legend(frameon=False)
+    figure.savefig(path, dpi=90)
+
+
+if __name__ == "__main__":
+    show(measure())

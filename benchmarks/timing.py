@@ -1,0 +1,49 @@
+"""Clocks, memory readings and tables that the benchmarks share."""
+
+import concurrent.futures
+import multiprocessing
+import resource
+import sys
+import time
+
+import pandas as pd
+
+
+def timed(function):
+    """Return the result of `function()`, and the seconds it took."""
+    began = time.perf_counter()
+    result = function()
+    return result, time.perf_counter() - began
+
+
+def best_time(function, budget=0.7):
+    """Return the least time of up to seven calls, stopping once `budget` seconds are spent."""
+    times = [timed(function)[1]]
+    while len(times) < 7 and sum(times) < budget:
+        times.append(timed(function)[1])
+    return min(times)
+
+
+def peak_gigabytes():
+    """Return the most memory that this process has held."""
+    # On Linux, ru_maxrss starts from the parent's size.
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def in_new_process(function, *arguments):
+    """Return `function(*arguments)`, run where nothing is compiled and no memory used yet."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def row(case, target, measured, seconds, met):
+    """Return a row of a table of targets."""
+    return {"case": case, "target": target, "measured": measured, "seconds": seconds, "met": met}
+
+
+def show(rows):
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format))

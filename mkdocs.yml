@@ -1,0 +1,36 @@
+site_name: rare_is
+theme: readthedocs
+use_directory_urls: false
+nav:
+  - Getting started: index.md
+  - Stating a problem: problems.md
+  - Choosing a method: methods.md
+  - Judging a result: judging.md
+  - Methods:
+      - The main method: solvers/controlled.md
+      - Splitting: solvers/splitting.md
+      - The HJB grid: solvers/hjb.md
+      - LSMC and deep BSDE: solvers/bsde.md
+      - REINFORCE and TD3: solvers/reinforcement.md
+      - Chains and large deviations: chains.md
+  - Search: search.md
+  - Storage: storage.md
+  - Clusters and GPUs: clusters.md
+  - Plots: plots.md
+  - Benchmarks: benchmarks.md
+  - API reference: api.md
+  - Architecture: architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            filters: ["!^_"]
+            heading_level: 3
+            show_bases: false
+            show_root_heading: true
+            show_source: false

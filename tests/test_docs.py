@@ -1,0 +1,60 @@
+"""The manual's code, the docstrings' examples and the example scripts all run."""
+
+import doctest
+import importlib
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import rare_is
+
+ROOT = Path(__file__).parents[1]
+CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")] if CODE.search(p.read_text())]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted(ROOT.glob("rare_is/**/*.py"))
+    if ">>>" in path.read_text()
+]
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_the_code_of_a_page_runs(page):
+    namespace = {"__name__": "__main__"}
+    for block in CODE.findall(page.read_text()):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples_give_their_output(name):
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert attempted > 0
+    assert failed == 0
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_an_example_prints_or_draws(script, monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
+    runpy.run_path(str(script), run_name="__main__")
+    assert list(tmp_path.glob("*.png")) or "reliable" in capsys.readouterr().out
+
+
+def test_the_manual_builds_and_lists_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
+    subprocess.run(command, cwd=ROOT, check=True)
+    reference = (tmp_path / "api.html").read_text()
+    names = set(rare_is.__all__) - {"__version__"}
+    assert [name for name in names if f'id="rare_is.{name}"' not in reference] == []
