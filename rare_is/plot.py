@@ -274,7 +274,7 @@ def paths(
     elif isinstance(problem, MDP):  # its paths jump at every step
         ax.set(xlim=(0, 60), ylabel="state")
     elif isinstance(problem, Problem) and len(set(axes) - {TIME}) == dim:
-        ticks = [np.linspace(*ends, 301) for ends in (ax.get_xlim(), ax.get_ylim())]
+        ticks = [np.linspace(low, high, 301) for low, high in (ax.get_xlim(), ax.get_ylim())]
         _shade_sets(ax, Section(problem, axes, ticks, problem._starts[0], 0.0))
     return _with_legend(ax)
 

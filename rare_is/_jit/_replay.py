@@ -57,7 +57,8 @@ class ReplayedFunction:
         rng = np.random.default_rng(0)
         x, t = torch.from_numpy(rng.normal(0.5, 1, (32, dim))), torch.from_numpy(rng.random(32))
         traced = trace(call, [x, t])
-        graph, positions, nodes = traced.graph, {}, []
+        graph, positions = traced.graph, {}
+        nodes: list[Any] = []
         for number in graph.needed(traced.outputs[0]):
             op, args, literal = graph.nodes[number]
             if op == "input":

@@ -62,7 +62,8 @@ def _walk_table(
     """Run the compiled loop from state numbers `starts`; `vectors` (n, d) names the states."""
     walkers, counts = _Walkers(starts, options), np.zeros(len(starts), np.int64)
     arrays = (starts, walkers.times, walkers.ratios, walkers.costs, walkers.outcomes, counts)
-    buffer, parts, path, n_rows = np.empty((_SLICE if options.record else 0, 3)), [], 0, 0
+    buffer, path, n_rows = np.empty((_SLICE if options.record else 0, 3)), 0, 0
+    parts: list[np.ndarray] = []
     while path < len(starts) and not (parts and options.expired()):
         path, written = walk(chain, arrays, last_step, options.record, buffer, path, _SLICE, rng)
         parts.append(buffer[:written].copy())

@@ -68,12 +68,13 @@ class FusedBackend:
         controlled = not isinstance(control, ZeroControl)
         plan = Plan([None] * 3, [np.zeros(0, np.uint8)] * 3)
         if controlled:
-            plan.programs[0], plan.n_terms = self._cached(control, options.gradients, self._control)
-            plan.data[0] = plan.programs[0].data(_tensors(control))
-            plan.n_coefficients = control.coefficients.numel() if options.gradients else 0
+            program, plan.n_terms = self._cached(control, options.gradients, self._control)
+            plan.programs[0], plan.data[0] = program, program.data(_tensors(control))
+            if options.gradients:
+                plan.n_coefficients = control.get_parameter("coefficients").numel()
         if options.score is not None:
-            plan.programs[1] = self._cached(options.score, False, self._score)
-            plan.data[1] = plan.programs[1].data(_tensors(options.score))
+            program = self._cached(options.score, False, self._score)
+            plan.programs[1], plan.data[1] = program, program.data(_tensors(options.score))
         key = plan.n_terms if controlled else None
         if key not in self._steps:
             self._steps[key] = self._advance(controlled, plan.n_terms)

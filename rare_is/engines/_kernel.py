@@ -10,12 +10,12 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from rare_is._jit._loops import compiled_in_place
 from rare_is._jit._program import BLOCK
 from rare_is._jit._vectors import N_POINTERS
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, n: Any) -> Any:
+def _typed_call(context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, n: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.IntType(32), [pointer] * N_POINTERS + [ir.IntType(64)])
@@ -28,14 +28,10 @@ def _call(typing_context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: 
     return numba.int32(numba.int64, a, b, c, d, e, numba.int64), emit
 
 
-def _compiled(function: Any) -> Any:
-    try:
-        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True, error_model="numpy")(function)
+_call: Any = intrinsic(_typed_call)
 
 
-@_compiled
+@compiled_in_place
 def run_lanes(
     programs: np.ndarray,
     step_data: np.ndarray,
@@ -125,7 +121,7 @@ def run_lanes(
     counters[0], counters[1], counters[2] = n_lanes, started, n_records
 
 
-@_compiled
+@compiled_in_place
 def _start(
     state: np.ndarray,
     owners: np.ndarray,
@@ -139,7 +135,7 @@ def _start(
     owners[lane], best[lane] = path, -np.inf
 
 
-@_compiled
+@compiled_in_place
 def _scatter(
     control: np.ndarray, index: np.ndarray, owners: np.ndarray, n_lanes: int, gradients: np.ndarray
 ) -> None:

@@ -1,17 +1,14 @@
 """The compiled loop that walks a listed chain."""
 
-import numba
 import numpy as np
 
+from rare_is._jit._loops import compiled, compiled_in_place
 from rare_is.results._paths import Outcome
 
 _AVOID, _HORIZON = int(Outcome.AVOID), int(Outcome.HORIZON)
 
-#: For loops that allocate nothing. Counting references to their arrays would treble their time.
-compiled = numba.njit(cache=True, nogil=True, _nrt=False, error_model="numpy")
 
-
-@numba.njit(cache=True, nogil=True)
+@compiled
 def cumulate(indptr: np.ndarray, log_policy: np.ndarray) -> np.ndarray:
     """Return running sums of probabilities along each row, which end at exactly 1."""
     result = np.empty(log_policy.shape)
@@ -26,7 +23,7 @@ def cumulate(indptr: np.ndarray, log_policy: np.ndarray) -> np.ndarray:
     return result
 
 
-@compiled
+@compiled_in_place
 def walk(
     chain: tuple[np.ndarray, ...],
     walkers: tuple[np.ndarray, ...],

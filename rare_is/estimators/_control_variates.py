@@ -172,7 +172,8 @@ def _estimate(
         log_value, error = -math.inf, math.inf
         notes.append("The estimate is below what epsilon adds to it. Use method='importance'.")
     fields = {field.name: getattr(raw, field.name) for field in dataclasses.fields(raw)}
-    result = ControlVariateEstimate(**fields | {"log_value": log_value, "relative_error": error})
+    fields.update(log_value=log_value, relative_error=error)
+    result = ControlVariateEstimate(**fields)
     return dataclasses.replace(
         result,
         path_relative_error=error * math.sqrt(raw.n_paths),

@@ -82,7 +82,7 @@ def scgf_sweep(
     if getattr(estimator, "checkpoint", None) is not None:
         raise ValueError("estimator has a checkpoint, which serves one fit only. Leave it out.")
     grid, places = np.unique(given, return_inverse=True)
-    seed = root_seed(estimator.random_state if random_state is None else random_state)  # type: ignore[attr-defined]
+    seed = root_seed(estimator.random_state if random_state is None else random_state)
     passes = _passes(grid) if estimator._is_learned else [list(range(len(grid)))]
     others: dict[str, Any] = {}
     best: dict[int, dict[str, Any]] = {}
@@ -128,7 +128,7 @@ def scgf_sweep(
         others[message] = ReliabilityWarning
     for message, category in others.items():
         warnings.warn(message, category, stacklevel=2)
-    return pd.DataFrame([best[index] for index in places.reshape(-1)])
+    return pd.DataFrame([best[index] for index in places.ravel().tolist()])
 
 
 def _passes(grid: np.ndarray) -> list[list[int]]:

@@ -4,9 +4,9 @@ It does not mind entries that span thousands of decades, and it is blind to a re
 states, so it does not mind a matrix that is far from normal either.
 """
 
-import numba
 import numpy as np
 
+from rare_is._jit._loops import compiled
 from rare_is.exact._bellman import LogMatrix
 
 #: The most `n * width ** 2` to take on: a few seconds.
@@ -64,7 +64,7 @@ def bisect_perron(matrix: LogMatrix, low: float, high: float) -> np.ndarray | No
     return vector[places] if failed < 0 else None
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def _solve(band: np.ndarray, hits: np.ndarray, leaks: np.ndarray, shift: float) -> int:
     """Overwrite `hits` with the solution, or return the row whose pivot is not positive."""
     n, width = len(band), band.shape[1] // 2

@@ -9,7 +9,7 @@ error. Nested dissection (George 1973) turns the work into dense matrix products
 import numpy as np
 from scipy import sparse
 
-from rare_is.engines._kernel import _compiled
+from rare_is._jit._loops import compiled
 
 _LEAF, _PANEL = 96, 24
 #: Added to every loss, so that a group of nodes with no way out still has a pivot.
@@ -99,7 +99,7 @@ def _exits(block: np.ndarray, n_sources: int) -> np.ndarray:
     return np.vstack([first[:, size - half :] + first[:, : size - half] @ second, second])
 
 
-@_compiled
+@compiled
 def _eliminate(block: np.ndarray, n_sources: int) -> bool:
     for k in range(len(block)):
         row = block[k, k + 1 :]
@@ -116,7 +116,7 @@ def _eliminate(block: np.ndarray, n_sources: int) -> bool:
     return True
 
 
-@_compiled
+@compiled
 def _place(
     front: np.ndarray,
     pointers: np.ndarray,
@@ -136,7 +136,7 @@ def _place(
                 front[node - start, slots[other]] += values[entry]
 
 
-@_compiled
+@compiled
 def _add(front: np.ndarray, slots: np.ndarray, update: np.ndarray) -> None:
     size, shift = len(slots), len(front) - len(slots)
     for i in range(size):

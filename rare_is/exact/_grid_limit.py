@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -65,7 +66,8 @@ def solve_to_limit(
         domain = find_domain(equation, box, rtol / 100)
         equation, d = domain.equation, equation.problem.dim
         unit = min(_UNIT_CELLS[d - 1], max_cells // 6)
-        refinements, logs, limits, fields = [], [], [], []
+        refinements, logs, limits = [], [], []
+        fields: list[Any] = []
         history: list[dict[str, float]] = []
         for refinement in _refinements(max_cells // unit):
             chain = GridChain(equation.problem, _aligned(domain, unit, refinement))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.sparse import linalg
 
-from rare_is.engines._kernel import _compiled
+from rare_is._jit._loops import compiled
 from rare_is.exact._grid import Field
 from rare_is.exact._grid_chain import Coefficients, GridChain
 from rare_is.exact._grid_elimination import solve_balance
@@ -185,7 +185,7 @@ class _Stepper:
         return np.maximum(values, 0)
 
 
-@_compiled
+@compiled
 def _series(
     pointers: np.ndarray,
     indices: np.ndarray,

@@ -96,7 +96,7 @@ class RateEstimate(Estimate):
         -------
         RateEstimate
         """
-        parts = [self]
+        parts: list[Any] = [self]
         for given in others:
             parts.extend(given if isinstance(given, list | tuple) else [given])
         if not all(isinstance(part, RateEstimate) for part in parts):

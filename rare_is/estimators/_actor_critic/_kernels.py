@@ -5,10 +5,11 @@ A move has the logit `base + shift`, where `base = log p + log weight`. Its rewa
 (times, states, F); a table has `features` empty, and shapes (times, moves) and (times, states).
 """
 
-import numba
+import functools
+
 import numpy as np
 
-from rare_is.engines._walk import compiled
+from rare_is._jit._loops import compiled_in_place
 
 #: Places in the walker's array: its state, and sums along its current path.
 STATE, TIME, RETURN, ENTROPY, PENALISED = range(5)
@@ -19,7 +20,7 @@ STEPS, PATHS, RETURNS, ENTROPIES, WHOLE, CLEAN, GAIN, STEP_ENTROPY, ERROR, WORST
 _TRUST = 1.0
 
 
-@compiled
+@compiled_in_place
 def look_ahead(
     errors: np.ndarray, decays: np.ndarray, n: int, n_step: int, sums: np.ndarray
 ) -> None:
@@ -38,7 +39,7 @@ def look_ahead(
             sums[i] += weight * errors[j]
 
 
-@numba.njit(cache=True, nogil=True, _nrt=False, fastmath={"reassoc"})
+@functools.partial(compiled_in_place, fastmath={"reassoc"})
 def _dot(weights: np.ndarray, row: int, features: np.ndarray, t: int, x: int) -> float:
     total = 0.0
     for k in range(weights.shape[1]):
@@ -46,7 +47,7 @@ def _dot(weights: np.ndarray, row: int, features: np.ndarray, t: int, x: int) ->
     return total
 
 
-@compiled
+@compiled_in_place
 def learn(
     chain: tuple[np.ndarray, ...],
     model: tuple[np.ndarray, ...],

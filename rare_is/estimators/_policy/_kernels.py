@@ -5,13 +5,13 @@ All parameters of a policy lie in one vector, in the layout that `_forward` read
 
 import numpy as np
 
-from rare_is.engines._walk import compiled
+from rare_is._jit._loops import compiled_in_place
 
 IDENTITY, TABLE, NETWORK = range(3)
 TRANSITION, ACTION, MODEL_FREE = range(3)
 
 
-@compiled
+@compiled_in_place
 def _forward(
     kind: int, theta: np.ndarray, x: np.ndarray, units: np.ndarray, chances: np.ndarray
 ) -> None:
@@ -46,7 +46,7 @@ def _forward(
             chances[a] /= total
 
 
-@compiled
+@compiled_in_place
 def _backward(
     kind: int,
     theta: np.ndarray,
@@ -77,7 +77,7 @@ def _backward(
                 result[h * len(x) + f] += slope * units[h] * (1 - units[h]) * x[f]
 
 
-@compiled
+@compiled_in_place
 def _project(theta: np.ndarray, n_actions: int, floor: float) -> None:
     """Move each row of an identity policy to the nearest probabilities of at least `floor`."""
     for first in range(0, len(theta), n_actions):
@@ -103,7 +103,7 @@ def tabulate(
     return table
 
 
-@compiled
+@compiled_in_place
 def learn(
     mdp: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     sizes: tuple[int, int, int, int],

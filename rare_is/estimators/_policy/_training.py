@@ -29,6 +29,8 @@ _LONGEST_WAIT = 100_000
 class PolicyTraining(Training):
     """One run of `PolicyOnlyLearner`, whose hyperparameters `model` has."""
 
+    theta: np.ndarray
+
     def __init__(self, model: Any, mdp: MDP, seed: SeedSequence) -> None:
         self.mdp, self.rng = mdp, np.random.default_rng(seed)
         self.update = _UPDATES[check_choice("update", model.update, _UPDATES)]

@@ -77,7 +77,8 @@ class StepLimit:
 def survey(engine: Engine, control: DiffusionControl, seed: SeedSequence, limit: int) -> Survey:
     """Raise the noise until a fair share of paths count, and measure those paths."""
     # However much noise there is, most paths may meet `avoid` first.
-    trials, enough = [], 0.25 if engine.problem.avoid is None else 0.04
+    enough = 0.25 if engine.problem.avoid is None else 0.04
+    trials: list[tuple[float, float, Paths]] = []
     for heat in _HEATS:
         options = {"heat": heat, "max_steps": limit, "record": min(1 + limit // 100, 100)}
         paths = engine.simulate(control, _SURVEY_PATHS, child(seed, len(trials)), **options)

@@ -138,12 +138,12 @@ class PolicyGradientTraining(DiffusionTraining):
         direct = 0.0 if self.settings.control_variate else dt / self.heat**2
         columns.append(direct * steps.controls)
         like = self.optimizer.mean
-        columns = [torch.from_numpy(c if sound.all() else c[sound]).to(like) for c in columns]
+        tensors = [torch.from_numpy(c if sound.all() else c[sound]).to(like) for c in columns]
         total = torch.zeros_like(like)
         if not sound.any():
             return total
-        weights = self._baselines(*columns[:3], columns[4])
-        for x, t, cost, noise, half, slope in zip(*(c.split(_CHUNK) for c in columns), strict=True):
+        weights = self._baselines(*(tensors[k] for k in (0, 1, 2, 4)))
+        for x, t, cost, noise, half, slope in zip(*(c.split(_CHUNK) for c in tensors), strict=True):
             u, features = self._evaluate(x, t)
             if weights is not None:
                 # Each half of the paths takes the baseline of the other, which keeps it unbiased.

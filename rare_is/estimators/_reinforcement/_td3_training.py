@@ -181,8 +181,10 @@ class TD3Training(DiffusionTraining):
 
     def _observe(self, x: Tensor, t: Tensor) -> list[Tensor]:
         policy = self.control.policy
-        fixed = isinstance(policy, SumControl)
-        base = policy.base(x, t) if fixed else x.new_zeros((len(x), policy.noise_dim))
+        if isinstance(policy, SumControl):
+            base = policy.base(x, t)
+        else:
+            base = x.new_zeros((len(x), policy.noise_dim))
         return [self.actor._inputs(x, t).to(x), base]
 
     def _update(self, rate: float, generator: torch.Generator) -> Tensor:

@@ -63,7 +63,7 @@ class Nearness(Coordinate):
         gap = _gap(self.problem, x)
         if not self.takes_time:
             return -gap
-        urgency = (1 - t / self.problem.horizon).clamp_min(1e-9).sqrt().rsqrt()
+        urgency = (1 - _elapsed(self.problem, t)).clamp_min(1e-9).sqrt().rsqrt()
         return -gap * (1 + self.bend * (urgency - 1))
 
 
@@ -90,7 +90,7 @@ class Progress(Coordinate):
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         return (self.first - self._height(x)) * torch.exp(
-            self.bend * (t / self.problem.horizon - 1)
+            self.bend * (_elapsed(self.problem, t) - 1)
         )
 
 
@@ -103,6 +103,10 @@ class Age(Coordinate):
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         return (t * (_TICKS / self.horizon) + 1e-4).floor()
+
+
+def _elapsed(problem: Problem, t: Tensor) -> Tensor:
+    return t / (problem.horizon or 1.0)
 
 
 def _gap(problem: Problem, x: Tensor) -> Tensor:

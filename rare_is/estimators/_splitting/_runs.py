@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from numpy.random import SeedSequence
 
+from rare_is._jit._loops import compiled
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._choice import neutral_control
-from rare_is.engines._kernel import _compiled
 from rare_is.engines._seeds import child
 from rare_is.estimators._splitting._coordinates import Coordinate
 from rare_is.problems._diffusion import Problem
@@ -262,7 +262,7 @@ class Population:
             self.heads["score"][replicas[self.log_payoffs[replicas] > -np.inf]] = np.inf
 
 
-@_compiled
+@compiled
 def _scan(
     counts: np.ndarray,
     scores: np.ndarray,
