@@ -16,7 +16,7 @@ LAYERS = [
     {"engines"},
     {"exact"},
     {"estimators"},
-    {"plot", "envs", "model_selection", "catalog", "_views"},
+    {"plot", "envs", "model_selection", "catalog"},
     {"__init__"},
 ]
 OPTIONAL = {"matplotlib", "gymnasium", "dask", "distributed"}
@@ -48,4 +48,4 @@ def test_imports_follow_the_layout(source):
 
 def test_internals_are_private():
     public = {str(path) for path in SOURCES if not any(part[0] == "_" for part in path.parts)}
-    assert public == {"envs.py", "exceptions.py", "model_selection.py", "plot.py", "sets.py"}
+    assert public == {"envs.py", "exceptions.py", "model_selection.py", "sets.py"}

@@ -46,12 +46,13 @@ def test_the_first_limit_stops_the_run():
 def test_memory_does_not_grow_with_the_paths(monkeypatch):
     monkeypatch.setattr("rare_is.estimators._sampling._LARGEST_WAVE", 2**16)
     model, peaks = plain(SHORT, n_jobs=1), []
-    for n_paths in (2 * 10**5, 2 * 10**6):
+    # Twice each, since the interpreter now and then enlarges a table of its own.
+    for n_paths in (2 * 10**5, 2 * 10**6) * 2:
         tracemalloc.start()
         model.estimate(n_paths)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert min(peaks[1::2]) < 1.2 * min(peaks[::2])
 
 
 @pytest.mark.parametrize(

@@ -125,8 +125,11 @@ class Section:
         for axis, ticks in enumerate(self.ticks):
             low, high = np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel()
             low, high = (ends[known[low] & known[high]] for ends in (low, high))
-            blocks.append((unit[high] - unit[low]) / (ticks[1] - ticks[0]))
-            slopes.append(-(force[low, axis] + force[high, axis]) / 2)
+            # An edge along the rim stands for half a cell.
+            on_rim = np.isin(low, index.take([0, -1], 1 - axis) if index.ndim == 2 else [])
+            weights = np.where(on_rim, 0.5**0.5, 1.0)
+            blocks.append((unit[high] - unit[low]) * (weights / (ticks[1] - ticks[0]))[:, None])
+            slopes.append(-(force[low, axis] + force[high, axis]) / 2 * weights)
         gradient = sparse.vstack(blocks)
         normal = gradient.T @ gradient
         # The ridge settles the free constant of each connected part.

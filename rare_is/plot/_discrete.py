@@ -1,0 +1,82 @@
+"""Draws the control and the value of a chain or a decision process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rare_is._validation import import_extra
+from rare_is.plot import _views
+from rare_is.plot._common import (
+    REFERENCE,
+    axes_of,
+    named,
+    problem_of,
+    with_legend,
+)
+from rare_is.problems._mdp import MDP
+
+
+def check_discrete(model: Any, reference: Any, *for_diffusions: Any) -> None:
+    kind = type(model.problem_)
+    if any(argument is not None for argument in for_diffusions):
+        raise ValueError(
+            f"coordinates, limits, at and component are for diffusions; got a {kind.__name__}. "
+            "Leave them out."
+        )
+    if reference is not None and not isinstance(problem_of(reference, "reference"), kind):
+        raise TypeError(f"reference must be fitted on a {kind.__name__}; got {reference.problem_}.")
+
+
+def chain_values(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+    values = model.predict_value(states, times)
+    # A long-time value is known only up to a constant.
+    return values - values[np.isfinite(values)].mean() if model.problem_._is_long_time else values
+
+
+def on_states(
+    evaluate: Callable[..., np.ndarray],
+    name: str,
+    model: Any,
+    reference: Any,
+    t: Any,
+    ax: Any,
+    style: dict[str, Any],
+) -> Any:
+    """Draw `evaluate(model, states, times)` for a chain or an MDP."""
+    if isinstance(model.problem_, MDP):
+        states = np.arange(model.problem_.n_states)[:, None]
+        times = 0 * states[:, 0]
+    else:
+        states, times = _views.chain_points(model, t)
+    own = evaluate(model, states, times)
+    other = None if reference is None else evaluate(reference, states, times)
+    ax = axes_of(ax)
+    if np.ptp(times) == 0:
+        ax.plot(states, own, **{"marker": "o" if len(own) <= 40 else None} | named(model, style))
+        if other is not None:
+            ax.plot(states, other, label="reference", **REFERENCE)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.set(xlabel="state", ylabel=name)
+        return with_legend(ax)
+    look: dict[str, Any] = {"marker": "s", "s": min(1500 / times.max(), 60), "linewidths": 0}
+    if other is not None:
+        own, name = own - other, f"{name}, less the reference"
+        look |= {"cmap": "RdBu_r", "norm": import_extra("matplotlib.colors", "plot").CenteredNorm()}
+    ax.figure.colorbar(ax.scatter(times, states, c=own, **look | style), ax=ax, label=name)
+    ax.set(xlabel="$t$", ylabel="state")
+    return ax
+
+
+def action_bars(model: Any, reference: Any, ax: Any, style: dict[str, Any]) -> Any:
+    ax, states = axes_of(ax), np.arange(model.problem_.n_states)
+    width = 0.8 / model.problem_.n_actions
+    places = states[:, None] - 0.4 + width * (np.arange(model.problem_.n_actions) + 0.5)
+    for action, chances in enumerate(model.predict(states).T):
+        ax.bar(places[:, action], chances, width, **{"label": f"action {action}"} | style)
+    if reference is not None:
+        chances = reference.predict(states).ravel()
+        ax.plot(places.ravel(), chances, "k_", markersize=12, label="reference")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="state", ylabel="probability of the action")
+    return with_legend(ax)

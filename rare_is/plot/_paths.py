@@ -1,0 +1,90 @@
+"""The plot of sampled paths."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rare_is._validation import check_int
+from rare_is.estimators._splitting._estimator import SplittingEstimator
+from rare_is.plot import _views
+from rare_is.plot._common import (
+    MOST_POINTS,
+    axes_of,
+    normalised,
+    numpy_function,
+    problem_of,
+    shade_sets,
+    with_legend,
+)
+from rare_is.plot._views import TIME, Section
+from rare_is.problems._diffusion import Problem
+from rare_is.problems._mdp import MDP
+from rare_is.results._paths import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def paths(
+    source: Any,
+    n_paths: int = 10,
+    *,
+    coordinates: Any = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Draw paths against time or in a plane, with a dot at each end; fainter if one fails.
+
+    Parameters
+    ----------
+    source : fitted estimator or Paths
+        An estimator is sampled, and also shows its sets where they fit on the axes.
+    n_paths : int, default=10
+    coordinates : int, pair of int or "t", or callable, optional
+        One coordinate, or a function `f(x)` of shape (n,), is drawn against time. By default
+        the plane if there are two coordinates, and otherwise the first against time.
+    ax : Axes, optional
+    **style
+        For matplotlib.
+
+    Returns
+    -------
+    Axes
+    """
+    n_paths, drawn = check_int("n_paths", n_paths), source
+    if not isinstance(source, Paths):
+        problem_of(source, "source")
+        # A run of splitting with only a few replicas would not reach the target.
+        splits = isinstance(source, SplittingEstimator)
+        drawn = source.sample(max(n_paths, 256) if splits else n_paths)
+    dim, function = drawn[0].shape[1], None
+    if callable(coordinates):
+        function, axes = numpy_function("coordinates", coordinates, drawn[0][:1]), [TIME, 0]
+    else:
+        default = (0, 1) if dim == 2 else 0
+        axes = _views.check_coordinates(default if coordinates is None else coordinates, dim)
+        axes = [TIME, *axes][-2:]
+    ax = axes_of(ax)
+    style = {"linewidth": 0.8, "alpha": 0.8} | normalised(style)
+    label = style.pop("label", None)
+    for index in range(min(n_paths, len(drawn))):
+        states, times = drawn[index], drawn.times(index)
+        rows = np.linspace(0, len(times) - 1, min(len(times), MOST_POINTS)).round().astype(int)
+        states, times = states[rows], times[rows]
+        if function is not None:
+            states = function(states, times)[:, None]
+        columns = [times if axis == TIME else states[:, axis] for axis in axes]
+        faint = {"alpha": 0.3} if drawn.counted.any() and not drawn.counted[index] else {}
+        ends = {"marker": "o", "markersize": 3, "markevery": [-1]}
+        ax.plot(*columns, **ends | style | faint, label=None if index else label)
+    ax.set(xlabel=_views.axis_name(axes[0], dim), ylabel=_views.axis_name(axes[1], dim))
+    problem = getattr(source, "problem_", None)
+    if function is not None:
+        name = getattr(coordinates, "__name__", "<")
+        ax.set_ylabel("$f(x)$" if name.startswith("<") else name)
+    elif isinstance(problem, MDP):  # its paths jump at every step
+        ax.set(xlim=(0, 60), ylabel="state")
+    elif isinstance(problem, Problem) and len(set(axes) - {TIME}) == dim:
+        ticks = [np.linspace(low, high, 301) for low, high in (ax.get_xlim(), ax.get_ylim())]
+        shade_sets(ax, Section(problem, axes, ticks, problem._starts[0], 0.0))
+    return with_legend(ax)
