@@ -39,10 +39,14 @@ class Task:
             for a, b in itertools.pairwise([self.dim, 32, 32, self.dim])
         ]
 
-    def feedback(self, xp, integer):
-        """Return u(x) in the array library `xp`, or None."""
+    def feedback(self, xp, integer, columns=False):
+        """Return u(x) in the array library `xp`, or None. With `columns`, x is (d, n)."""
         table, first = xp.asarray(self.table.ravel()), xp.arange(self.dim) * (CELLS + 1)
         layers = [(xp.asarray(weight), xp.asarray(bias)) for weight, bias in self.layers]
+        first = first[:, None] if columns else first
+
+        def dense(x, weight, bias):
+            return weight.T @ x + bias[:, None] if columns else xp.addmm(bias, x, weight)
 
         def spline(x):
             position = xp.clip((x + EDGE) * (CELLS / 2 / EDGE), 0, CELLS - 1e-4)
@@ -51,9 +55,9 @@ class Task:
             return left + (position - cell) * (table[first + cell + 1] - left)
 
         def network(x):
-            for weight, bias in layers[:-1]:
-                x = xp.tanh(x @ weight + bias)
-            return x @ layers[-1][0] + layers[-1][1]
+            for layer in layers[:-1]:
+                x = xp.tanh(dense(x, *layer))
+            return dense(x, *layers[-1])
 
         return {"none": None, "spline": spline, "network": network}[self.control]
 
@@ -120,17 +124,18 @@ def _whole_or_shared(simulate, task):
     simulate = jax.jit(simulate)
 
     def run(n_parts):
-        start = -jnp.ones((task.n_paths // n_parts, task.dim), jnp.float32)
+        # With a path in each column, XLA is up to four times as fast as with one in each row.
+        start = -jnp.ones((task.dim, task.n_paths // n_parts), jnp.float32)
         with ThreadPoolExecutor(n_parts) as pool:
             keys = jax.random.split(_key(), n_parts)
-            parts = pool.map(lambda key: np.asarray(simulate(start, key)[0]), keys)
+            parts = pool.map(lambda key: np.asarray(simulate(start, key)[0]).T, keys)
             return np.concatenate(list(parts))
 
     return [functools.partial(run, n_parts) for n_parts in {1, torch.get_num_threads()}]
 
 
 def with_diffrax(task):
-    control = task.feedback(jnp, lambda x: x.astype(jnp.int32))
+    control = task.feedback(jnp, lambda x: x.astype(jnp.int32), columns=True)
 
     def simulate(start, key):
         sigma = lineax.DiagonalLinearOperator(jnp.full_like(start, SIGMA))
@@ -146,18 +151,18 @@ def with_diffrax(task):
 
 
 def with_scan(task):
-    control = task.feedback(jnp, lambda x: x.astype(jnp.int32))
+    control = task.feedback(jnp, lambda x: x.astype(jnp.int32), columns=True)
 
     def step(carry, key):
         x, log_weight = carry
         u, dw = control and control(x), math.sqrt(DT) * jax.random.normal(key, x.shape)
         if u is not None:
-            log_weight -= (u * (dw + u * (DT / 2))).sum(1)
+            log_weight -= (u * (dw + u * (DT / 2))).sum(0)
         return (x + _drift(x, u) * DT + SIGMA * dw, log_weight), None
 
     def simulate(start, key):
         keys = jax.random.split(key, task.n_steps)
-        return jax.lax.scan(step, (start, jnp.zeros(len(start))), keys)[0]
+        return jax.lax.scan(step, (start, jnp.zeros(start.shape[1])), keys)[0]
 
     return _whole_or_shared(simulate, task)
 

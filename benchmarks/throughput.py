@@ -13,17 +13,19 @@ from numpy.random import SeedSequence
 from benchmarks.peers import CELLS, DT, EDGE, PEERS, SIGMA, Task
 from benchmarks.timing import best_time, show, timed
 from rare_is import MonteCarloEstimator, catalog
+from rare_is._jit._checked import _RECENT
 from rare_is._jit._noise import noise_code, noise_state
+from rare_is._jit._vectors import _cached
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl
 from rare_is.controls._spline import SplineControl
 
-#: Steps in a path, by dimension and number of paths.
+#: Steps in a path, by dimension and number of paths. With a network, a quarter of them.
 STEPS = {
-    1: {1000: 10_000, 100_000: 200},
-    2: {1000: 5000, 100_000: 200},
-    10: {1000: 2000, 100_000: 50},
-    100: {1000: 400, 100_000: 10},
+    1: {1000: 40_000, 100_000: 1000},
+    2: {1000: 20_000, 100_000: 800},
+    10: {1000: 8000, 100_000: 200},
+    100: {1000: 800, 100_000: 20},
 }
 #: The lead that is aimed for in 1 and 10 dimensions; in 100 it is 1.
 LEADS = {"torchsde": 10, "diffrax": 5, "jax scan": 2}
@@ -77,6 +79,8 @@ def normals_a_second():
 
 def compare(task, floor):
     millions, compiling = task.n_paths * task.n_steps / 1e6, {}
+    _RECENT.clear()  # or an earlier row would have paid for the compiling
+    _cached.cache_clear()
     model, compiling["rare_is"] = timed(lambda: our_model(task, "float32"))
     double = our_model(task, "float64")
     rates = {
@@ -88,7 +92,8 @@ def compare(task, floor):
         for run in peer(task):
             states, first = timed(run)
             check_same_dynamics(name, states, model)
-            trials.append((min(first, best_time(run)), first))
+            is_warm = name == "torchsde" and first > 2  # it compiles nothing
+            trials.append((first if is_warm else min(first, best_time(run)), first))
         seconds, first = min(trials)
         rates[name], compiling[name] = millions / seconds, first - seconds
     leads = {name: rates["rare_is"] / rates[name] for name in PEERS}
@@ -110,7 +115,9 @@ def measure(dims=STEPS):
     floor = normals_a_second()
     with warnings.catch_warnings(action="ignore"):  # arbitrary controls give uneven weights
         return [
-            compare(Task(dim, control, n_paths, n_steps), floor)
+            compare(
+                Task(dim, control, n_paths, n_steps // (4 if control == "network" else 1)), floor
+            )
             for dim, control in itertools.product(dims, ("none", "spline", "network"))
             for n_paths, n_steps in STEPS[dim].items()
         ]

@@ -3,6 +3,7 @@
 LLVM would call the C library lane by lane. These reduce the argument and sum a Taylor series.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -20,6 +21,11 @@ class _Format(NamedTuple):
 
 
 _FORMATS = {"float": _Format(23, 127, 7, 5, 5), "double": _Format(52, 1023, 13, 10, 9)}
+#: Numerator and denominator of tanh(x) / x in powers of x ** 2, the highest first.
+_TANH = (
+    (-5.617560229e-9, 6.867575855e-6, 0.00265718189, 0.1267398498, 1),
+    (1.916973814e-4, 0.02268379118, 0.4600713499, 1),
+)
 _LN2 = Fraction("0.6931471805599453094172321214581765680755")
 _HALF_PI = Fraction("1.5707963267948966192313216916397514420986")
 
@@ -76,10 +82,12 @@ def tanh(x: Vector) -> Vector:
     if x.kind == "float":  # networks spend their time here; this minimax fit is good to 4e-7
         x = x.at_least(-8.5).at_most(8.5)
         square = x * x
-        above = polynomial(
-            square, [1, 0.1267398498, 0.00265718189, 6.867575855e-6, -5.617560229e-9]
+        # Horner's scheme has the fewest operations, and a layer's units overlap each other.
+        above, below = (
+            functools.reduce(lambda total, term: total * square + term, terms[1:], x.like(terms[0]))
+            for terms in _TANH
         )
-        return x * above / polynomial(square, [1, 0.4600713499, 0.02268379118, 1.916973814e-4])
+        return x * above / below
     scale, series = _exp_parts((x + x).at_least(-40).at_most(40))
     grown = scale * series + (scale - 1)
     return grown / (grown + 2)

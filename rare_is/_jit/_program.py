@@ -22,12 +22,11 @@ from rare_is._jit._vectors import (
     Builder,
     Vector,
     compile_module,
+    spare_vectors,
 )
 
 BLOCK = 16
 _DATA = f"%a{N_POINTERS - 1}"
-#: Outputs of a matrix product that are summed side by side.
-_PANEL = 4
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * N_POINTERS, ctypes.c_int64)
 
 
@@ -70,6 +69,8 @@ class Program:
         raised = None if flag is None else writer.value(trace.outputs[flag][0]).to("i1")
         self._code = compile_module(writer.builder.finish(raised))
         self.address = self._code.address
+        #: About how many operations one lane takes.
+        self.cost = len(writer.needed) + writer.n_products // 2
         entries = np.array(writer.data, dtype=np.int64)
         self._is_parameter = entries < 0
         self._positions = ~entries[self._is_parameter]
@@ -107,6 +108,7 @@ class _Writer:
         self._starts: dict[tuple[str, int], int] = {}
         self._values: dict[int, Vector] = {}
         self._products: dict[int, str] = {}
+        self.n_products = 0
         self._places = {
             node: Place(place.array, place.row + offset)
             for nodes, place in zip(trace.inputs, inputs, strict=True)
@@ -190,36 +192,38 @@ class _Writer:
     def _multiply(self, inputs: list[Vector], table: int) -> str:
         """Multiply the inputs by a matrix, and return where the outputs lie."""
         builder, kind, matrix = self.builder, self.kind, self.graph.tables[table]
-        padded = np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % _PANEL)])
-        panels = padded.reshape(len(matrix), -1, _PANEL).transpose(1, 0, 2)
+        # As many outputs are summed side by side as the registers hold.
+        n_panels = -(-matrix.shape[1] // spare_vectors())
+        size = -(-matrix.shape[1] // n_panels)
+        padded = np.pad(matrix, [(0, 0), (0, n_panels * size - matrix.shape[1])])
+        panels = padded.reshape(len(matrix), n_panels, size).transpose(1, 0, 2)
+        self.n_products += padded.size
         weights = builder.pointer(_DATA, kind, self._table_start("dense", table, panels))
         source, target = builder.scratch(kind, len(inputs)), builder.scratch(kind, padded.shape[1])
         for row, value in enumerate(inputs):
             builder.store(value, source, row * builder.width)
-        builder.definitions[_dense_source(builder.width, kind)] = None
+        builder.definitions[_dense_source(builder.width, kind, size)] = None
         builder.lines.append(
-            f"call void @dense(ptr {source}, ptr {target}, ptr {weights}, "
-            f"i64 {len(inputs)}, i64 {len(panels)})"
+            f"call void @dense{size}(ptr {source}, ptr {target}, ptr {weights}, "
+            f"i64 {len(inputs)}, i64 {n_panels})"
         )
         return target
 
 
-def _dense_source(width: int, kind: str) -> str:
-    """Return IR that multiplies `n_in` vectors by weights of shape (panels, n_in, _PANEL)."""
+def _dense_source(width: int, kind: str, size: int) -> str:
+    """Return IR that multiplies `n_in` vectors by weights of shape (panels, n_in, size)."""
     body = Builder(width)
     vector = body.type(kind)
     x = body.load(body.emit(f"getelementptr {vector}, ptr %in, i64 %k"), kind, 0)
-    sums = [
-        Vector(body, kind, f"%sum{j}") + body.broadcast("%w", kind, j) * x for j in range(_PANEL)
-    ]
+    sums = [Vector(body, kind, f"%sum{j}") + body.broadcast("%w", kind, j) * x for j in range(size)]
     inner, body.lines = body.lines, []
-    out = body.emit(f"getelementptr [{_PANEL} x {vector}], ptr %out, i64 %panel")
+    out = body.emit(f"getelementptr [{size} x {vector}], ptr %out, i64 %panel")
     for j, total in enumerate(sums):
         body.store(total, out, j * width)
     return "\n".join(
         [
-            "define internal void @dense(ptr %in, ptr %out, ptr %weights, i64 %n_in, i64 %panels)"
-            f" {ATTRIBUTES} {{",
+            f"define internal void @dense{size}(ptr %in, ptr %out, ptr %weights, i64 %n_in, "
+            f"i64 %panels) {ATTRIBUTES} {{",
             "entry:",
             "br label %outer",
             "outer:",
@@ -234,7 +238,7 @@ def _dense_source(width: int, kind: str) -> str:
                 for j, total in enumerate(sums)
             ),
             *inner,
-            f"%next_w = getelementptr {kind}, ptr %w, i64 {_PANEL}",
+            f"%next_w = getelementptr {kind}, ptr %w, i64 {size}",
             "%next_k = add i64 %k, 1",
             "%more_k = icmp slt i64 %next_k, %n_in",
             "br i1 %more_k, label %inner, label %write",

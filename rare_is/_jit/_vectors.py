@@ -20,6 +20,12 @@ N_POINTERS = 5
 ATTRIBUTES = 'nounwind "min-legal-vector-width"="512"'
 
 
+@functools.cache
+def spare_vectors() -> int:
+    """Return how many running sums of 512 bits this CPU can keep in its registers."""
+    return 16 if llvm.get_host_cpu_features().get("avx512f") else 4
+
+
 class Builder:
     """One function: a loop over `count` lanes, `width` at a time, with `%i` the first lane."""
 

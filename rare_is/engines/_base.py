@@ -35,6 +35,8 @@ class Options:
     deadline: float = math.inf
     #: Bytes that recorded steps may take, as a share of the memory limit.
     memory_share: float = 1.0
+    #: The mean number of steps in a path, if known. It only sizes the chunks.
+    path_length: float | None = None
 
     # The rest is for diffusions only.
     #: Return `Paths._gradients` too, for a control that has `_sensitivity`.
@@ -96,6 +98,10 @@ class Engine(abc.ABC):
         """Do once what all chunks need. `run_chunk` gets the result, if any, as its control."""
         return control
 
+    def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
+        """Return how many paths outweigh the cost of starting a chunk."""
+        return 0
+
     def trial_steps(self, n_paths: int) -> int | None:
         """Return the steps after which a first batch with no hit is given up, if it may be."""
         return None
@@ -121,8 +127,11 @@ class Engine(abc.ABC):
         prepared = self.prepare(control, settings)
         control = control if prepared is None else prepared
         fewest, most = self.chunk_limits
+        worthwhile = self.worthwhile_chunk(control, settings)
+        if n_paths > worthwhile / 2:  # a second core pays even for a little less
+            worthwhile = min(worthwhile, math.ceil(n_paths / 2))
         # Chunks grow with the batch, to keep overheads low and still feed many workers.
-        size = min(max(fewest, int(8 * math.sqrt(n_paths)), n_paths // 32), most)
+        size = min(max(fewest, worthwhile, int(8 * math.sqrt(n_paths)), n_paths // 32), most)
         n_chunks = math.ceil(n_paths / size)
         n_chunks += n_chunks % 2 if n_chunks > 1 else 0
         edges = [n_paths * index // n_chunks for index in range(n_chunks + 1)]

@@ -28,6 +28,8 @@ _TRACING = threading.RLock()
 #: Steps are counted in the working precision, which must hold them exactly.
 _SINGLE_PRECISION_STEPS = 2**24
 _FEWEST_TRIAL_STEPS = 10_000
+#: A few milliseconds' worth. Threads with shorter chunks spend their time waiting for the GIL.
+_CHUNK_OPERATIONS = 4e8
 
 
 class DiffusionEngine(Stored, Engine):
@@ -102,6 +104,12 @@ class DiffusionEngine(Stored, Engine):
         return run_torch(
             self.problem, self._on_device(control.control), n_paths, seed, options, *placement
         )
+
+    def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
+        length = options.path_length or self.problem._horizon_steps
+        if prepared.plan is None or not length:
+            return 0
+        return int(_CHUNK_OPERATIONS / (length * prepared.plan.cost))
 
     def trial_steps(self, n_paths: int) -> int | None:
         if self.problem.max_steps or self.problem._horizon_steps:

@@ -40,6 +40,11 @@ class Plan:
     n_terms: int = 0
     n_coefficients: int = 0
 
+    @property
+    def cost(self) -> int:
+        """About how many operations one step takes. Scattering a term is not vectorised."""
+        return sum(program.cost for program in self.programs if program) + 50 * self.n_terms
+
 
 class FusedBackend:
     """Compiles a problem and its controls, and runs chunks of paths. Raises `TraceError`."""

@@ -91,6 +91,7 @@ def draw_estimate(
             if size == 0:
                 break
             wave, wave_began = wave + 1, time.time()
+            options["path_length"] = tally.n_steps / tally.n_paths
             parts = engine.map(tally_of, control, size, child(seed, wave), **options)
             tally = functools.reduce(operator.add, parts, tally)
             pace = (time.time() - wave_began) / size

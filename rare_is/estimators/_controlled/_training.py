@@ -130,9 +130,8 @@ class ControlledTraining(DiffusionTraining):
     def _draw(self, n_paths: int, easing: Easing, **options: Any) -> Paths:
         self.n_draws += 1
         seed = child(self.seed, self.n_draws)
-        paths = self.engine.simulate(
-            self.control, n_paths, seed, max_steps=self.step_limit, **easing.options(), **options
-        )
+        options |= {"max_steps": self.step_limit, "path_length": self.mean_length}
+        paths = self.engine.simulate(self.control, n_paths, seed, **easing.options(), **options)
         self.n_steps += int(paths.n_steps.sum())
         if paths.counted.sum() >= 10:
             self.mean_length = float(paths.n_steps.mean())
