@@ -1,5 +1,6 @@
 """The course of a fit: ease the problem, harden it, refine the control, and let it settle."""
 
+import contextlib
 import copy
 import dataclasses
 import math
@@ -10,6 +11,7 @@ import torch
 from numpy.random import SeedSequence
 from scipy import special
 
+from rare_is._blas import one_blas_thread
 from rare_is._validation import check_memory
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._network import NetworkControl, RadialControl
@@ -34,6 +36,8 @@ _POOR = 0.08
 _SLOWDOWNS = 4
 #: Steps with a lower cosine than this are noise.
 _TREND = 0.1
+#: Multiplications from which a regression gains by several threads.
+_THREADED_REGRESSION = 4e9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,9 +89,15 @@ class ControlledTraining(DiffusionTraining):
         self.fallback: tuple[DiffusionControl, float] | None = None
 
     def step(self, iteration: int) -> dict[str, Any]:
+        n_paths = self._batch_size()
+        is_small = n_paths * self._size * min(n_paths, self._size) < _THREADED_REGRESSION
+        with one_blas_thread() if is_small else contextlib.nullcontext():
+            return self._step(n_paths)
+
+    def _step(self, n_paths: int) -> dict[str, Any]:
         easing = self.easing
         needs = {"gradients": True} if isinstance(self.learner, SplineControl) else {"record": 1}
-        paths = self._draw(self._batch_size(), easing, **needs)
+        paths = self._draw(n_paths, easing, **needs)
         log_weights = easing.log_weights(self.problem, paths)
         efficiency = _gauss_newton.efficiency(log_weights)
         row = {
@@ -155,8 +165,12 @@ class ControlledTraining(DiffusionTraining):
         """Steps between records, for some forty in each path."""
         return max(int(self.mean_length / 40), 1)
 
+    @property
+    def _size(self) -> int:
+        return sum(parameter.numel() for parameter in self.learner.parameters())
+
     def _batch_size(self) -> int:
-        size = sum(parameter.numel() for parameter in self.learner.parameters())
+        size = self._size
         if self.settings.n_paths is not None:
             n_paths = self.settings.n_paths
         elif isinstance(self.learner, NetworkControl):
@@ -238,6 +252,14 @@ class ControlledTraining(DiffusionTraining):
         _basis.transfer(old, new, box)
         if refine:
             self._install(self.control.base if isinstance(self.control, SumControl) else None, new)
+
+    def _refine(self) -> bool:
+        """Replace a coarse spline by a fine one, if there is one to replace."""
+        if self.fine or not isinstance(self.learner, SplineControl):
+            return False
+        self.fine, self.last_delta = True, None
+        self._move_knots(refine=True)
+        return True
 
     def _add_network(self) -> bool:
         """Put a network on top of a spline that falls short, if that is allowed."""
@@ -330,7 +352,10 @@ class ControlledTraining(DiffusionTraining):
         stalled = (n_tries > self._window and step.trend < _TREND) or n_tries >= 4 * self._window
         if efficiency < _LEARNED and not stalled:
             return
-        if self._efficiency() < _POOR / 2 and self._add_network():
+        # One large weight can sink an efficiency, so the best of the last few is judged.
+        is_poor = max(self.efficiencies[-self._window - 1 :]) < _POOR / 2
+        if is_poor and (self._refine() or self._add_network()):
+            self._begin_stage()
             return
         self.easing.harden(efficiency)
         self._begin_stage()
@@ -340,9 +365,7 @@ class ControlledTraining(DiffusionTraining):
         efficiencies, window = self.efficiencies, self._window
         if isinstance(self.learner, SplineControl) and not self.fine:
             if efficiencies[-1] > _LEARNED or step.trend < _TREND or len(efficiencies) > 20:
-                self.fine = True
-                self._move_knots(refine=True)
-                self.last_delta = None
+                self._refine()
             return
         if self._is_linear:
             # Kesten's rule: slow down each time that steps stop pointing the same way.
