@@ -26,6 +26,7 @@ _TENSOR_SIZES = {
 }
 #: Coefficients for a sum of one-dimensional splines, coarse and fine.
 _ADDITIVE_BUDGET = (400, 1600)
+_MOST_CELLS = 250
 
 
 def make_frame(
@@ -126,6 +127,18 @@ def make_spline(
         n_cells = n_knots - 1 if fine else min(n_cells, n_knots - 1)
     sized = [Terms(main, n_cells), *(Terms(terms, 10 if fine else 5) for terms in guides)]
     return SplineControl(frame, clock, sized, n_times)
+
+
+def finer(control: SplineControl, most: int) -> SplineControl | None:
+    """Return a zero spline with a denser grid, if that has at most `most` coefficients."""
+    (main, n_cells), *guides = control.groups
+    n_cells = round(n_cells * 2.5 ** (1 / len(main[0])))
+    if len(main) > 1 or n_cells > _MOST_CELLS:
+        return None
+    denser = SplineControl(
+        control.frame, control.clock, [(main, n_cells), *guides], control.n_times
+    )
+    return denser if denser.coefficients.numel() <= most else None
 
 
 def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any, Any, float]:

@@ -30,6 +30,10 @@ from rare_is.results._paths import Outcome, Paths
 _PILOT_PATHS, _PILOT_STEPS = 256, 2000
 #: The efficiency, ess / n, at which an eased problem counts as learned.
 _LEARNED = 0.25
+#: A spline that settles below this efficiency is tried with more knots.
+_GOOD = 0.6
+#: Coefficients of a grid that costs little to regress on, and of the largest one that is tried.
+_SMALL_GRID, _LARGEST_GRID = 300, 1400
 #: With `control="auto"`, a spline that settles below this efficiency gets a network on top.
 _POOR = 0.08
 #: A fit has converged once its steps have had to slow down this often.
@@ -85,7 +89,7 @@ class ControlledTraining(DiffusionTraining):
         self.fine = self.easing.amount == 0 and start is not None
         self._adopt(start)
         self._begin_stage()
-        #: A settled spline, with its efficiency, kept in case the network does no better.
+        #: The best settled control, with its efficiency, kept in case a larger one does no better.
         self.fallback: tuple[DiffusionControl, float] | None = None
 
     def step(self, iteration: int) -> dict[str, Any]:
@@ -241,24 +245,24 @@ class ControlledTraining(DiffusionTraining):
     def _install(self, base: DiffusionControl | None, learner: Any) -> None:
         self.learner, self.control = learner, learner if base is None else SumControl(base, learner)
 
-    def _move_knots(self, refine: bool = False) -> None:
-        old = new = self.learner
-        if not isinstance(old, SplineControl):
-            return
-        box = _basis.extent(old, self.problem, self._survey())
-        if refine:
-            groups = [terms for terms, _ in old.groups]
-            new = _basis.make_spline(old.frame, old.clock, groups, True, self.settings.n_knots)
-        _basis.transfer(old, new, box)
-        if refine:
-            self._install(self.control.base if isinstance(self.control, SumControl) else None, new)
+    def _move_knots(self, new: SplineControl) -> None:
+        """Carry the spline over to `new`, which may be itself, placed where paths now go."""
+        old = self.learner
+        _basis.transfer(old, new, _basis.extent(old, self.problem, self._survey()))
+        self._install(self.control.base if isinstance(self.control, SumControl) else None, new)
 
-    def _refine(self) -> bool:
-        """Replace a coarse spline by a fine one, if there is one to replace."""
-        if self.fine or not isinstance(self.learner, SplineControl):
+    def _refine(self, most: float = math.inf) -> bool:
+        """Go on with a finer spline, if there is one of at most `most` coefficients."""
+        old, n_knots, new = self.learner, self.settings.n_knots, None
+        if isinstance(old, SplineControl) and not self.fine:
+            groups = [terms for terms, _ in old.groups]
+            new = _basis.make_spline(old.frame, old.clock, groups, True, n_knots)
+        elif isinstance(old, SplineControl) and n_knots is None:
+            new = _basis.finer(old, _LARGEST_GRID)
+        if new is None or new.coefficients.numel() > most:
             return False
         self.fine, self.last_delta = True, None
-        self._move_knots(refine=True)
+        self._move_knots(new)
         return True
 
     def _add_network(self) -> bool:
@@ -267,12 +271,9 @@ class ControlledTraining(DiffusionTraining):
             return False
         if sum(map(len, self.learner.groups[0][0])) < _basis.MAX_TENSOR:
             return False  # a fine grid lacks nothing that a network has
-        if self.easing.amount == 0:
-            self.fallback = self.control, self._efficiency()
         network = self._network(copy.deepcopy(self.learner.frame))
         network.place(*_basis.extent(network, self.problem, self._survey()))
         self._install(self.control, network)
-        self._begin_stage()
         return True
 
     # Learning
@@ -353,13 +354,15 @@ class ControlledTraining(DiffusionTraining):
         if efficiency < _LEARNED and not stalled:
             return
         # One large weight can sink an efficiency, so the best of the last few is judged.
-        is_poor = max(self.efficiencies[-self._window - 1 :]) < _POOR / 2
-        if is_poor and (self._refine() or self._add_network()):
-            self._begin_stage()
+        best = max(self.efficiencies[-self._window - 1 :])
+        self._begin_stage()
+        if best < _LEARNED and self._refine(_SMALL_GRID):
+            return
+        if best < _POOR / 2 and (self._refine() or self._add_network()):
             return
         self.easing.harden(efficiency)
-        self._begin_stage()
-        self._move_knots()
+        if isinstance(self.learner, SplineControl):
+            self._move_knots(self.learner)
 
     def _settle(self, step: _gauss_newton.Step) -> None:
         efficiencies, window = self.efficiencies, self._window
@@ -379,4 +382,17 @@ class ControlledTraining(DiffusionTraining):
         # Uneven weights make noisy steps, which take longer to average out.
         needed = _SLOWDOWNS * (2 if self._is_linear and self._efficiency() < _LEARNED else 1)
         if self.n_slowdowns >= needed or efficiencies[-1] > 1 - 1e-6:
-            self.converged = not (self._efficiency() < _POOR and self._add_network())
+            self.converged = not self._enlarge()
+
+    def _enlarge(self) -> bool:
+        """Give a control that has settled short of the mark more freedom, while that pays."""
+        efficiency, before = self._efficiency(), self.fallback[1] if self.fallback else 0.0
+        if efficiency > before:
+            self.fallback = self.control, efficiency
+        has_paid = efficiency > before**0.8
+        enlarged = (efficiency < _GOOD and has_paid and self._refine()) or (
+            efficiency < _POOR and self._add_network()
+        )
+        if enlarged:
+            self._begin_stage()
+        return enlarged
