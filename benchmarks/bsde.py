@@ -2,9 +2,8 @@
 
 import math
 import statistics
-import time
 
-from benchmarks.timing import show
+from benchmarks.timing import row, show, timed
 from rare_is import DeepBSDESolver, HJBSolver, LSMCSolver
 from tests.references import REFERENCES, z_score
 
@@ -31,9 +30,8 @@ def _fits(solver, name):
     """Return the answer, the fitted models, and the median seconds of a fit."""
     reference, models, seconds = REFERENCES[name], [], []
     for seed in range(1 if solver is HJBSolver else N_SEEDS):
-        began = time.perf_counter()
-        models.append(solver(random_state=seed).fit(reference.make()))
-        seconds.append(time.perf_counter() - began)
+        models.append(solver(random_state=seed))
+        seconds.append(timed(models[-1].fit, reference.make())[1])
     return reference.limit or reference.chain, models, statistics.median(seconds)
 
 
@@ -44,8 +42,7 @@ def _row(solver, name, target, measured, met, answer, models, seconds):
         worst = max(z_score(model.estimate(N_PATHS), answer, allowance) for model in models)
         measured += f", worst of {len(models)} seeds; estimates within {worst:.1f} standard errors"
         met = met and worst < 4
-    case = f"{solver.__name__}, {name}"
-    return {"case": case, "target": target, "measured": measured, "seconds": seconds, "met": met}
+    return row(f"{solver.__name__}, {name}", target, measured, seconds, met)
 
 
 def _accuracy(solver, name, quantity, tolerance):

@@ -59,7 +59,7 @@ def accuracy():
         errors, times, n_right = [], [], 0
         for seed in range(n_seeds):
             model = ControlledISEstimator(random_state=seed)
-            times.append(timed(lambda m=model, p=problem: m.fit(p))[1])
+            times.append(timed(model.fit, problem)[1])
             estimate = model.estimate(100_000 if problem.dim > 2 else 20_000)
             errors.append(estimate.path_relative_error)
             n_right += z_score(estimate, value, allowance) < 4

@@ -80,7 +80,7 @@ def races():
     for name, label, lead in (("exit-50", "MonteCarlo", 20), ("exit-35", "Splitting", 10)):
         problem, times = REFERENCES[name].task()[0], []
         for estimator in (ESTIMATORS[label], rare_is.ControlledISEstimator):
-            model, fitting = timed(lambda e=estimator, p=problem: e(random_state=0).fit(p))
+            model, fitting = timed(estimator(random_state=0).fit, problem)
             times.append(fitting + time_to(model, 0.01, 20)[1])
         theirs, ours = times
         measured = f"{theirs / ours:.0f} times sooner ({theirs:.0f} s)"

@@ -1,16 +1,12 @@
 """REINFORCE and TD3 against their targets, and TD3 against Stable-Baselines3."""
 
-import argparse
-import concurrent.futures
 import math
-import multiprocessing
-import resource
-import sys
 import time
 
 import numpy as np
 import torch
 
+from benchmarks.timing import in_new_process, new_processes, peak_gigabytes, row, show, timed
 from rare_is import (
     HJBSolver,
     MonteCarloEstimator,
@@ -46,33 +42,12 @@ PEER_SETTINGS = {
 PEER_ENVS, PEER_MAX_ACTION, PEER_NOISE = 64, 5.0, 0.6
 
 
-def _peak_gigabytes():
-    # On Linux, ru_maxrss starts from the parent's size.
-    if sys.platform == "linux":
-        with open("/proc/self/status") as status:
-            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024 / 1e9
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
-
-
 def _fit(learner, beta, seed):
     """Return the seconds, the peak memory and the L2 error of one default fit, on one core."""
     torch.set_num_threads(1)
     problem = catalog.double_well(beta)
-    began = time.perf_counter()
-    model = learner(n_jobs=1, random_state=seed).fit(problem)
-    seconds, memory = time.perf_counter() - began, _peak_gigabytes()
-    return seconds, memory, l2_error(model, HJBSolver().fit(problem))
-
-
-def _new_processes(n_workers):
-    """Return a pool whose every task starts with nothing compiled, and its own peak memory."""
-    context = multiprocessing.get_context("spawn")
-    return concurrent.futures.ProcessPoolExecutor(n_workers, context, max_tasks_per_child=1)
-
-
-def _alone(function, *arguments):
-    with _new_processes(1) as pool:
-        return pool.submit(function, *arguments).result()
+    model, seconds = timed(learner(n_jobs=1, random_state=seed).fit, problem)
+    return seconds, peak_gigabytes(), l2_error(model, HJBSolver().fit(problem))
 
 
 def _our_time():
@@ -81,13 +56,9 @@ def _our_time():
     model = TD3ControlLearner(random_state=0, max_iter=1)
     reference, compiling = None, 0.0
     for max_iter in range(1, 31):
-        began = time.perf_counter()
-        model.set_params(max_iter=max_iter).fit(problem)
-        seconds = time.perf_counter() - began
+        _, seconds = timed(model.set_params(max_iter=max_iter).fit, problem)
         if reference is None:  # later fits may find code compiled, and are charged for it too
-            began = time.perf_counter()
-            model.fit(problem)
-            compiling = max(seconds - (time.perf_counter() - began), 0.0)
+            compiling = max(seconds - timed(model.fit, problem)[1], 0.0)
             reference = HJBSolver().fit(problem)
         else:
             seconds += compiling
@@ -162,18 +133,14 @@ def _peer_time(allowed):
 
 
 def _race():
-    ours = _alone(_our_time)
-    row = {
-        "case": "TD3 against Stable-Baselines3, well-1",
-        "target": f"L2 error {GOAL} at least {LEAD} times sooner",
-        "seconds": ours,
-    }
+    case = "TD3 against Stable-Baselines3, well-1"
+    target = f"L2 error {GOAL} at least {LEAD} times sooner"
+    ours = in_new_process(_our_time)
     if ours == np.inf:
-        return row | {"measured": "the L2 error was not reached", "met": False}
-    theirs, least = _alone(_peer_time, LEAD * ours)
+        return row(case, target, "the L2 error was not reached", ours, False)
+    theirs, least = in_new_process(_peer_time, LEAD * ours)
     ending = "reached it in" if least <= GOAL else f"was stopped, at best at {least:.2g}, after"
-    measured = f"{ours:.1f} s; the peer {ending} {theirs:.1f} s"
-    return row | {"measured": measured, "met": bool(theirs >= LEAD * ours)}
+    return row(case, target, f"the peer {ending} {theirs:.1f} s", ours, theirs >= LEAD * ours)
 
 
 def _row(target, fits):
@@ -182,31 +149,22 @@ def _row(target, fits):
     passed = (errors <= most_error) & (seconds < most_seconds) & (memory < most_memory)
     needed = math.ceil(share * len(fits))
     limits = f"{most_seconds} s" + (f" and {most_memory:g} GB" if most_memory < math.inf else "")
-    return {
-        "case": f"{learner.__name__}, well-{beta}",
-        "target": f"L2 error at most {most_error} in under {limits}, {needed} of {len(fits)} seeds",
-        "measured": (
-            f"{errors.min():.2g} to {errors.max():.2g}, in at most {seconds.max():.1f} s and "
-            f"{memory.max():.2f} GB; {passed.sum()} of {len(fits)} seeds"
-        ),
-        "seconds": float(seconds.max()),
-        "met": bool(passed.sum() >= needed),
-    }
+    return row(
+        f"{learner.__name__}, well-{beta}",
+        f"L2 error at most {most_error} in under {limits}, {needed} of {len(fits)} seeds",
+        f"{errors.min():.2g} to {errors.max():.2g}, {memory.max():.2f} GB; {passed.sum()} seeds",
+        float(seconds.max()),
+        passed.sum() >= needed,
+    )
 
 
 def measure(n_seeds=5):
     """Return one row for each target. Fits run two at a time; the race has the machine alone."""
-    with _new_processes(2) as pool:
+    with new_processes(2) as pool:
         jobs = [[pool.submit(_fit, *case[:2], seed) for seed in range(n_seeds)] for case in TARGETS]
         fits = [[job.result() for job in seeds] for seeds in jobs]
     return [*map(_row, TARGETS, fits), _race()]
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5, help="fits for each target")
-    if (n_seeds := parser.parse_args().seeds) < 1:
-        parser.error(f"--seeds must be at least 1; got {n_seeds}")
-    for row in measure(n_seeds):
-        verdict = "met" if row["met"] else "missed"
-        print(f"{row['case']}: {row['measured']} ({row['target']}: {verdict})")
+    show(measure())

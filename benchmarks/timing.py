@@ -9,10 +9,10 @@ import time
 import pandas as pd
 
 
-def timed(function):
-    """Return the result of `function()`, and the seconds it took."""
+def timed(function, *arguments, **keywords):
+    """Return the result of the call, and the seconds it took."""
     began = time.perf_counter()
-    result = function()
+    result = function(*arguments, **keywords)
     return result, time.perf_counter() - began
 
 
@@ -33,10 +33,14 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def in_new_process(function, *arguments):
-    """Return `function(*arguments)`, run where nothing is compiled and no memory used yet."""
+def new_processes(n_workers):
+    """Return a pool whose every task starts with nothing compiled, and its own peak memory."""
     context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:
+    return concurrent.futures.ProcessPoolExecutor(n_workers, context, max_tasks_per_child=1)
+
+
+def in_new_process(function, *arguments):
+    with new_processes(1) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -17,8 +17,8 @@ from rare_is.exceptions import ReliabilityWarning
 
 EXACT = {"color": "black", "linestyle": "--", "label": "exact"}
 SHOOTING = {
-    "paper: networks": {"control": "step-networks", "forward": "uncontrolled", "loss": "squared"},
-    "paper: networks, controlled": {"control": "step-networks", "loss": "squared"},
+    "paper: networks": {"control": "step_networks", "forward": "uncontrolled", "loss": "squared"},
+    "paper: networks, controlled": {"control": "step_networks", "loss": "squared"},
     "paper: Gaussians": {"control": "gaussian", "forward": "uncontrolled", "loss": "squared"},
     "paper: a constant": {
         "control": torch.zeros_like,
@@ -48,7 +48,7 @@ def committor(ax, effort):
     ax.plot(radii, np.exp(-model.predict_value(states)), label="LSMC")
     ax.plot(radii, np.log(radii) / math.log(3), **EXACT)
     ax.set(xlabel="$|x|$", ylabel="committor", title="Between two circles")
-    for method in ("importance", "control-variate"):
+    for method in ("importance", "control_variate"):
         print(f"committor, {method}: {model.estimate(effort['n_paths'], method=method)}")
 
 

@@ -64,7 +64,7 @@ CASES = {
     "hjb": Case(rare_is.HJBSolver(rtol=0.05), WELL, LINE, {"rtol": [0.05, 0.02]}),
     "lsmc": Case(rare_is.LSMCSolver(n_paths=600, max_iter=3), OU, LINE, {"ridge": [0.3, 3.0]}),
     "deep_bsde": Case(
-        rare_is.DeepBSDESolver(hidden=(4,), n_paths=600, max_iter=3),
+        rare_is.DeepBSDESolver(hidden_layer_sizes=(4,), n_paths=600, max_iter=3),
         OU,
         LINE,
         {"learning_rate": [0.001, 0.02]},
@@ -119,13 +119,15 @@ def _variant(name, problem=None, states=None, **changes):
 #: Other controls and trainings, which are stored differently.
 VARIANTS = {
     "controlled_network": _variant("controlled", EXIT, control="network", hidden_layer_sizes=(4,)),
-    "controlled_radial": _variant("controlled", control="radial"),
+    "controlled_radial": _variant("controlled", control="gaussian"),
     "controlled_shell": _variant("controlled", catalog.shell(dt=0.05), [[1.5, 0], [0, 2]]),
     "controlled_noise": _variant("controlled", catalog.geometric_barrier(1.3, dt=0.05), [[1.1]]),
-    "deep_bsde_steps": _variant("deep_bsde", control="step-networks"),
+    "deep_bsde_steps": _variant("deep_bsde", control="step_networks"),
     "actor_critic_sweeps": _variant("actor_critic", expected="auto", max_iter=12),
-    "actor_critic_network": _variant("actor_critic", approximation="network", hidden=(4,)),
-    "actor_critic_diffusion": _variant("actor_critic", OU, LINE, hidden=(4,)),
+    "actor_critic_network": _variant(
+        "actor_critic", approximation="network", hidden_layer_sizes=(4,)
+    ),
+    "actor_critic_diffusion": _variant("actor_critic", OU, LINE, hidden_layer_sizes=(4,)),
     "actor_critic_ring": _variant("actor_critic", catalog.ring(n_sites=10), [0, 3], batch_size=500),
     "monte_carlo_chain": _variant("monte_carlo", WALK, [[0]]),
 }

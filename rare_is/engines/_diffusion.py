@@ -39,7 +39,7 @@ class DiffusionEngine(Stored, Engine):
     ----------
     problem : Problem
     n_jobs : int, optional
-    engine : {"auto", "fused", "torch", "torch-compile"}
+    engine : {"auto", "fused", "torch", "torch_compile"}
     device : str or torch.device, optional
     dtype : {"float64", "float32"} or the torch or numpy dtype, optional
         Of the states and weights. By default float64 on the CPU and float32 elsewhere.
@@ -58,7 +58,7 @@ class DiffusionEngine(Stored, Engine):
         fitted: bool = False,
     ) -> None:
         super().__init__(problem, n_jobs)
-        self.choice = check_choice("engine", engine, ("auto", "fused", "torch", "torch-compile"))
+        self.choice = check_choice("engine", engine, ("auto", "fused", "torch", "torch_compile"))
         self.device = resolve_device(device, fitted)
         on_cpu = self.device.type == "cpu"
         self.dtype = resolve_dtype(dtype) or (torch.float64 if on_cpu else torch.float32)
@@ -100,7 +100,7 @@ class DiffusionEngine(Stored, Engine):
             plan = control.plan or self._plan(control.control, options)
             return self._fused().run(plan, n_paths, seed, options)
         options = dataclasses.replace(options, score=self._on_device(options.score))
-        placement = self.device, self.dtype, self.choice == "torch-compile"
+        placement = self.device, self.dtype, self.choice == "torch_compile"
         return run_torch(
             self.problem, self._on_device(control.control), n_paths, seed, options, *placement
         )

@@ -130,7 +130,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         extrapolate : bool, default=False
             Run at both `dt` and `dt / 2`, remove the leading time-step error and report it as
             `bias`. The limits hold for both runs together. For diffusions only.
-        method : {"importance", "control-variate"} or ControlVariate, default="importance"
+        method : {"importance", "control_variate"} or ControlVariate, default="importance"
             Reweight controlled paths, which is unbiased; or use the control as a control variate
             on uncontrolled paths, which is not, and report `bias`. See `ControlVariate`.
 

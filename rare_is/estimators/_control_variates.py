@@ -188,11 +188,11 @@ def _estimate(
 
 
 def _checked(method: Any, model: Any) -> ControlVariate:
-    if isinstance(method, str) and method == "control-variate":
+    if isinstance(method, str) and method == "control_variate":
         method = ControlVariate()
     if not isinstance(method, ControlVariate):
         raise ValueError(
-            "method must be 'importance', 'control-variate' or a ControlVariate; got "
+            "method must be 'importance', 'control_variate' or a ControlVariate; got "
             f"{shown(method)}."
         )
     problem = model.problem_

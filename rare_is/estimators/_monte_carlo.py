@@ -23,7 +23,7 @@ class MonteCarloEstimator(RareEventEstimator):
     control : control, fitted estimator or callable, optional
         Sample under this fixed control instead, with exact weights: one from `load_control`,
         say, or for a diffusion a function `u(x)` or `u(x, t)` from (n, d) to (n, m).
-    engine : {"auto", "fused", "torch", "torch-compile"}, default="auto"
+    engine : {"auto", "fused", "torch", "torch_compile"}, default="auto"
         "auto" compiles the problem's functions on the CPU, and otherwise runs them in torch.
     device : str or torch.device, default="cpu"
     dtype : {"float64", "float32"}, optional

@@ -215,7 +215,7 @@ def test_torch_functions_are_saved_as_data(tmp_path):
 
 def test_the_control_of_an_unlisted_chain_is_attached_to_its_problem(tmp_path):
     problem, state = catalog.east(), np.ones((1, 30))
-    model = rare_is.KLActorCritic(hidden=(4,), batch_size=8, max_iter=1, random_state=0)
+    model = rare_is.KLActorCritic(hidden_layer_sizes=(4,), batch_size=8, max_iter=1, random_state=0)
     control = reloaded(model.fit(problem).control_, tmp_path)
     with pytest.raises(ValueError, match=r"attach\(problem\)"):
         control.predict(state)

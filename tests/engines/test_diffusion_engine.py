@@ -182,7 +182,7 @@ def test_the_compiled_torch_step_gives_the_eager_paths():
     problem, control = catalog.well_exit(1.5, dt=0.02), ZeroControl(1, 1)
     eager, compiled = (
         DiffusionEngine(problem, engine=engine).simulate(control, 500, SeedSequence(0))
-        for engine in ("torch", "torch-compile")
+        for engine in ("torch", "torch_compile")
     )
     np.testing.assert_allclose(compiled.final_states, eager.final_states, atol=1e-9)
 

@@ -68,7 +68,7 @@ def test_the_variational_bound_is_off_by_the_relative_entropy(rough):
 
 @pytest.mark.filterwarnings("ignore::rare_is.exceptions.ReliabilityWarning")
 def test_it_streams_to_a_tolerance_and_does_not_depend_on_n_jobs(rough):
-    one, two = (rough.estimate(rtol=3e-3, method="control-variate", n_jobs=n) for n in (1, 2))
+    one, two = (rough.estimate(rtol=3e-3, method="control_variate", n_jobs=n) for n in (1, 2))
     assert one == two
     assert one.relative_error <= 3e-3
 
@@ -76,7 +76,7 @@ def test_it_streams_to_a_tolerance_and_does_not_depend_on_n_jobs(rough):
 @pytest.mark.filterwarnings("ignore::rare_is.exceptions.ReliabilityWarning")
 def test_epsilon_is_taken_out_of_a_committor():
     model = LSMCSolver(random_state=0).fit(catalog.shell(1, outer=2.5))
-    result = model.estimate(4000, method="control-variate")
+    result = model.estimate(4000, method="control_variate")
     assert model.epsilon_ > 0.04
     assert result.value - result.bias == pytest.approx(1 / 3, abs=4 * result.bias_stderr)
     assert abs(result.bias) < model.epsilon_ / 2
@@ -89,15 +89,15 @@ def test_refusals(rough):
     with pytest.raises(ValueError, match="method must be"):
         rough.estimate(method="antithetic")
     with pytest.raises(ValueError, match="extrapolate"):
-        rough.estimate(method="control-variate", extrapolate=True)
+        rough.estimate(method="control_variate", extrapolate=True)
     with pytest.raises(ValueError, match="average"):
         ControlVariate(average="median")
     with pytest.raises(ValueError, match="drift"):
         ControlVariate(drift=np.nan)
     with pytest.raises(ValueError, match="Fit LSMCSolver"):
-        MonteCarloEstimator().fit(catalog.shell()).estimate(method="control-variate")
+        MonteCarloEstimator().fit(catalog.shell()).estimate(method="control_variate")
     with pytest.raises(ValueError, match="needs a diffusion"):
-        DoobSolver().fit(catalog.excursion()).estimate(method="control-variate")
-    first, second = (rough.estimate(200, method="control-variate", random_state=s) for s in (1, 2))
+        DoobSolver().fit(catalog.excursion()).estimate(method="control_variate")
+    first, second = (rough.estimate(200, method="control_variate", random_state=s) for s in (1, 2))
     with pytest.raises(ValueError, match="share a bias"):
         first.merge(second)

@@ -121,7 +121,7 @@ def test_the_dimer_in_its_bond_length_agrees_with_splitting():
     ("control", "loss"),
     [
         ("additive", "log_variance"),
-        ("radial", "auto"),
+        ("gaussian", "auto"),
         ("network", "log_variance"),
         ("network", "cross_entropy"),
         slow("network", "relative_entropy"),

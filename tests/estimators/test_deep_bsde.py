@@ -83,7 +83,7 @@ def test_a_rare_event_is_reached_by_lowering_the_noise():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"control": "step-networks", "loss": "squared", "forward": "uncontrolled"},
+        {"control": "step_networks", "loss": "squared", "forward": "uncontrolled"},
         {"control": "gaussian", "loss": "squared"},
         {"control": "polynomial", "forward": "uncontrolled"},
         {"control": torch.ones_like},
@@ -143,10 +143,10 @@ def test_pickle_and_save(ou, tmp_path):
     ("settings", "problem", "message"),
     [
         ({}, catalog.ornstein_uhlenbeck_rate(), "KLActorCritic"),
-        ({"control": "step-networks"}, WELL, "needs a horizon.*'network'"),
+        ({"control": "step_networks"}, WELL, "needs a horizon.*'network'"),
         ({"loss": "squared"}, OU.replace(x0=[[0.0], [1.0]]), "one Y_0.*LSMCSolver"),
         ({"loss": "huber"}, OU, "loss"),
-        ({"hidden": (0,)}, OU, "hidden"),
+        ({"hidden_layer_sizes": (0,)}, OU, "hidden_layer_sizes"),
         ({"n_paths": 10**9}, OU, "Lower n_paths"),
     ],
 )

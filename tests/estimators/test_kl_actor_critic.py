@@ -185,7 +185,11 @@ def test_n_step_and_lambda_sums():
     [{}, {"expected": False, "replay": 0, "target_rate": 1}, {"algorithm": "baseline"}],
 )
 def test_networks_on_a_short_excursion(settings):
-    settings = {"approximation": "network", "hidden": (16, 16), "batch_size": 1024} | settings
+    settings = {
+        "approximation": "network",
+        "hidden_layer_sizes": (16, 16),
+        "batch_size": 1024,
+    } | settings
     check(learn(catalog.excursion(12), max_iter=40, **settings), math.log(132 / 2**12), 0.1)
 
 
@@ -200,7 +204,7 @@ def test_first_passage_on_an_endless_lattice(tmp_path):
     problem = ChainProblem(
         x0=[0], moves=drifting_walk, log_weight=-0.1, target=lambda x: x[:, 0] == 5
     )
-    model = learn(problem, hidden=(16,), max_iter=60)
+    model = learn(problem, hidden_layer_sizes=(16,), max_iter=60)
     z = math.exp(-0.1)
     one_level = (1 - math.sqrt(1 - 4 * 0.21 * z**2)) / (2 * 0.7 * z)
     assert check(model, 5 * math.log(one_level), 0.1, n_paths=2000).hit_fraction > 0.9
@@ -222,7 +226,7 @@ def test_dead_ends_are_penalised_where_states_are_not_listed():
     problem = ChainProblem(
         x0=[0, 0], moves=moves, horizon=16, target=lambda x: x[:, 0] == 6, stop_at_target=False
     )
-    settings = {"features": lambda x: x[:, :1], "hidden": (16, 16), "batch_size": 2048}
+    settings = {"features": lambda x: x[:, :1], "hidden_layer_sizes": (16, 16), "batch_size": 2048}
     model = learn(problem, approximation="network", max_iter=50, **settings)
     assert check(model, math.log(math.comb(16, 5) / 2**16), 0.3).hit_fraction > 0.9
     with pytest.raises(ValueError, match="holds no code"):
@@ -231,7 +235,9 @@ def test_dead_ends_are_penalised_where_states_are_not_listed():
 
 def test_east_model_with_a_network():
     problem = catalog.east(-0.5, n_sites=6)
-    model = learn(problem, approximation="network", hidden=(32,), batch_size=1024, max_iter=60)
+    model = learn(
+        problem, approximation="network", hidden_layer_sizes=(32,), batch_size=1024, max_iter=60
+    )
     assert -4 * model.scgf_stderr_ < exact(problem) - model.scgf_ < 1e-3
 
 
@@ -272,7 +278,8 @@ def test_first_passage_of_a_diffusion():
 
 
 @pytest.mark.parametrize(
-    "settings", [{"expected": False}, {"approximation": "network", "hidden": 8, "batch_size": 256}]
+    "settings",
+    [{"expected": False}, {"approximation": "network", "hidden_layer_sizes": 8, "batch_size": 256}],
 )
 def test_storage_resumption_and_warm_start(settings, tmp_path):
     problem, path, states = catalog.excursion_soft(10), tmp_path / "checkpoint", [0, 2]

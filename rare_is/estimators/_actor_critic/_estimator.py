@@ -49,7 +49,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         chain and Gaussians for a diffusion.
     n_modes : int, default=8
         The number of those, along each coordinate and along time.
-    hidden : sequence of int, default=(64, 64)
+    hidden_layer_sizes : sequence of int, default=(64, 64)
         The widths of a network's hidden layers.
     expected : bool or "auto", default="auto"
         Average each update over all moves, instead of using the one that was taken. "auto" does
@@ -126,7 +126,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         approximation: str = "auto",
         features: Any = None,
         n_modes: int = 8,
-        hidden: Sequence[int] = (64, 64),
+        hidden_layer_sizes: Sequence[int] = (64, 64),
         expected: bool | str = "auto",
         n_step: int | None = None,
         trace_decay: float | None = None,
@@ -154,7 +154,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         self.approximation = approximation
         self.features = features
         self.n_modes = n_modes
-        self.hidden = hidden
+        self.hidden_layer_sizes = hidden_layer_sizes
         self.expected = expected
         self.n_step = n_step
         self.trace_decay = trace_decay

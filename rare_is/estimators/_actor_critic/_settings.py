@@ -93,7 +93,7 @@ def resolve(model: Any, problem: Any) -> Settings:
         update_every=_optional(check_int, "update_every", model.update_every),
         features=_features(model.features, problem),
         n_modes=check_int("n_modes", model.n_modes),
-        hidden=check_hidden("hidden", model.hidden),
+        hidden=check_hidden("hidden_layer_sizes", model.hidden_layer_sizes),
         replay=check_int("replay", model.replay, 0),
         target_rate=check_real("target_rate", model.target_rate, 1e-9, 1, closed=True),
         penalty=_optional(check_real, "penalty", model.penalty, 0),

@@ -26,7 +26,7 @@ from rare_is.estimators._backward._shooting import EPSILON_SHARE, Shooting
 from rare_is.estimators._learning import clock_of, starting_control
 from rare_is.problems._diffusion import Problem
 
-_CONTROLS = ("network", "step-networks", "gaussian", "polynomial")
+_CONTROLS = ("network", "step_networks", "gaussian", "polynomial")
 #: The most times at which a linear basis has coefficients of its own.
 _N_SLICES = 100
 #: About how many steps a default batch holds, and the bounds on its paths.
@@ -48,12 +48,12 @@ class DeepBSDESolver(_bsde.BSDESolver):
 
     Parameters
     ----------
-    control : {"network", "step-networks", "gaussian", "polynomial"} or callable, default="network"
+    control : {"network", "step_networks", "gaussian", "polynomial"} or callable, default="network"
         The form of Z: one network over (x, t); one network for each time step, which needs a
         horizon; or a linear basis with coefficients that depend on time, (84) of the paper.
         A function maps states (n, d) to your own K basis functions (n, K).
-    hidden : int or sequence of int, optional
-        Widths of the hidden layers; by default (32, 32), or (16,) for "step-networks".
+    hidden_layer_sizes : int or sequence of int, optional
+        Widths of the hidden layers; by default (32, 32), or (16,) for "step_networks".
     activation : {"tanh", "relu", "silu"}, default="tanh"
     n_basis : int, optional
         Gaussians or polynomials along each coordinate, as in `LSMCSolver`.
@@ -62,9 +62,9 @@ class DeepBSDESolver(_bsde.BSDESolver):
         of the sets and the terminal cost.
     forward : {"controlled", "uncontrolled"}, default="controlled"
         Training paths have the drift `-sigma Z` added, as in (34), or not.
-    loss : {"log-variance", "squared"}, default="log-variance"
+    loss : {"log_variance", "squared"}, default="log_variance"
         "squared" is the paper's (62). With controlled paths its `Y_0` is too high by about half
-        the remaining loss. "log-variance" (Nüsken and Richter 2021) is the variance of the same
+        the remaining loss. "log_variance" (Nüsken and Richter 2021) is the variance of the same
         residual; `Y_0` then follows (39), which with controlled paths has no such bias.
     n_paths : int, optional
         In each iteration; by default 64 to 512, more where paths are short.
@@ -121,12 +121,12 @@ class DeepBSDESolver(_bsde.BSDESolver):
         self,
         *,
         control: Any = "network",
-        hidden: Any = None,
+        hidden_layer_sizes: Any = None,
         activation: str = "tanh",
         n_basis: int | None = None,
         features: Any = None,
         forward: str = "controlled",
-        loss: str = "log-variance",
+        loss: str = "log_variance",
         n_paths: int | None = None,
         learning_rate: float | None = None,
         epsilon: float | None = None,
@@ -145,7 +145,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
         random_state: Any = None,
     ) -> None:
         self.control = control
-        self.hidden = hidden
+        self.hidden_layer_sizes = hidden_layer_sizes
         self.activation = activation
         self.n_basis = n_basis
         self.features = features
@@ -219,7 +219,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
     def _check_variant(self, problem: Problem) -> tuple[bool, bool]:
         """Return whether the paths are controlled, and whether the loss is the paper's."""
         check_choice("forward", self.forward, ("controlled", "uncontrolled"))
-        check_choice("loss", self.loss, ("log-variance", "squared"))
+        check_choice("loss", self.loss, ("log_variance", "squared"))
         check_choice("activation", self.activation, ACTIVATIONS)
         if not self._has_given_basis:
             check_choice("control", self.control, _CONTROLS)
@@ -227,17 +227,22 @@ class DeepBSDESolver(_bsde.BSDESolver):
             raise ValueError(
                 "features is for the built-in forms; give it or a function as control."
             )
-        if self.control == "step-networks" and problem._horizon_steps is None:
+        if self.control == "step_networks" and problem._horizon_steps is None:
             raise ValueError(
-                "control='step-networks' needs a horizon, to have a last step. Use 'network'."
+                "control='step_networks' needs a horizon, to have a last step. Use 'network'."
             )
         controlled, squared = self.forward == "controlled", self.loss == "squared"
         if len(np.unique(problem._starts, axis=0)) > 1 and (squared or not controlled):
             raise ValueError(
                 f"loss={self.loss!r} with forward={self.forward!r} has one Y_0, and x0 has several "
-                "starts. Use loss='log-variance' with forward='controlled', or LSMCSolver."
+                "starts. Use loss='log_variance' with forward='controlled', or LSMCSolver."
             )
         return controlled, squared
+
+    def _hidden(self) -> tuple[int, ...]:
+        if self.hidden_layer_sizes is None:
+            return (32, 32) if self.control == "network" else (16,)
+        return check_hidden("hidden_layer_sizes", self.hidden_layer_sizes)
 
     @property
     def _has_given_basis(self) -> bool:
@@ -253,8 +258,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             frame = choose_frame(problem, self.features, states)
         with torch.no_grad():
             low, high = bounds(frame(torch.from_numpy(states)))
-        default = (32, 32) if self.control == "network" else (16,)
-        hidden = default if self.hidden is None else check_hidden("hidden", self.hidden)
+        hidden = self._hidden()
         generator = torch_generator(seed)
         if self.control == "network":
             clock = clock_of(problem)
@@ -263,7 +267,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             network.place(low.numpy(), high.numpy(), span)
             return network.float()
         control: SlicedControl
-        if self.control == "step-networks":
+        if self.control == "step_networks":
             steps, _ = slice_steps(problem, 1, _N_SLICES)
             size = len(steps) * StepNetworksControl.slice_size(frame.size, hidden)
             check_memory(f"{len(steps)} networks", 48.0 * size, "Use control='network'.")

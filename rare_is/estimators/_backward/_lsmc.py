@@ -29,7 +29,7 @@ from rare_is.results._paths import Outcome, Paths
 from rare_is.results._tally import Tally
 
 _FAMILIES = {
-    "adaptive-gaussian": "gaussian",
+    "adaptive_gaussian": "gaussian",
     "gaussian": "gaussian",
     "polynomial": "polynomial",
 }
@@ -55,8 +55,8 @@ class LSMCSolver(ValueMixin, _bsde.BSDESolver):
 
     Parameters
     ----------
-    basis : {"adaptive-gaussian", "gaussian", "polynomial"} or callable, \
-default="adaptive-gaussian"
+    basis : {"adaptive_gaussian", "gaussian", "polynomial"} or callable, \
+default="adaptive_gaussian"
         Gaussians spread over the paths at each time; Gaussians that stay in place; Chebyshev
         polynomials; or a function from states (n, d) to your own K functions (n, K). Every
         basis also has a constant, and the built-in ones have linear terms.
@@ -133,7 +133,7 @@ default="adaptive-gaussian"
     def __init__(
         self,
         *,
-        basis: Any = "adaptive-gaussian",
+        basis: Any = "adaptive_gaussian",
         n_basis: int | None = None,
         width: float = 1.0,
         features: Any = None,

@@ -110,11 +110,6 @@ class Shooting(DiffusionTraining):
             (control.correction if isinstance(control, SumControl) else control).parameters()
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        # A control pickles on its own, which parts the optimiser from its parameters.
-        self.adam.parameters = self._parameters()
-
     def _keep(self) -> None:
         """Note the present state as the last that is known to work."""
         self.good = [parameter.detach().clone() for parameter in self._parameters()]

@@ -40,13 +40,13 @@ def make_frame(
     if features is not None:
         functions, axes = _wrapped(features, problem), torch.zeros((0, size), dtype=torch.float64)
         size = sum(function.shape[0] for function in functions)
-    if kind in ("spline", "radial") and size > MAX_TENSOR:
+    if kind in ("spline", "gaussian") and size > MAX_TENSOR:
         raise ValueError(
             f"control={kind!r} is a grid, in at most {MAX_TENSOR} coordinates; got {size}. "
             "Use control='auto', or give features."
         )
     additive = kind == "additive" or size > MAX_TENSOR
-    guides = [] if kind == "radial" else _wall(problem)
+    guides = [] if kind == "gaussian" else _wall(problem)
     if additive and features is None:
         axes, guides = _normal_modes(problem, states), guides + _summaries(problem, states)
     groups = [[[column] for column in range(size)] if additive else [list(range(size))]]

@@ -12,7 +12,7 @@ from rare_is.estimators._controlled._training import ControlledTraining, Setting
 from rare_is.estimators._iterative import IterativeEstimator
 from rare_is.estimators._learning import ValueMixin, starting_control
 
-_CONTROLS = ("auto", "spline", "additive", "radial", "network")
+_CONTROLS = ("auto", "spline", "additive", "gaussian", "network")
 _LOSSES = ("auto", "log_variance", "cross_entropy", "relative_entropy")
 
 
@@ -24,7 +24,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
 
     Parameters
     ----------
-    control : {"auto", "spline", "additive", "radial", "network"}, default="auto"
+    control : {"auto", "spline", "additive", "gaussian", "network"}, default="auto"
         A tensor-product spline, a sum of one-dimensional splines, a grid of Gaussians, or a
         network. "auto" takes the first in up to three coordinates and the second above, and
         adds a network if that leaves a path relative error above about 3.
@@ -60,7 +60,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         A control to start from.
     reference : fitted estimator, control or callable, optional
         Adds the column `l2_error` to `history_`.
-    engine : {"auto", "fused", "torch", "torch-compile"}, default="auto"
+    engine : {"auto", "fused", "torch", "torch_compile"}, default="auto"
         "auto" compiles the problem's functions on the CPU, and otherwise runs them in torch.
     device : str or torch.device, default="cpu"
     dtype : {"float64", "float32"}, optional

@@ -214,7 +214,7 @@ class ControlledTraining(DiffusionTraining):
         wanted = {
             "auto": (SplineControl, NetworkControl),
             "network": (NetworkControl,),
-            "radial": (RadialControl,),
+            "gaussian": (RadialControl,),
         }
         if (
             type(learner) in wanted.get(settings.control, (SplineControl,))
@@ -229,7 +229,7 @@ class ControlledTraining(DiffusionTraining):
         )
         if settings.control == "network":
             learner = self._network(frame)
-        elif settings.control == "radial":
+        elif settings.control == "gaussian":
             n_centers = settings.n_knots or (24, 12, 7, 5)[frame.size + (clock != "none") - 1]
             learner = RadialControl(frame, clock, n_centers, output="force")
         else:

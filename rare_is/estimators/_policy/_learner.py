@@ -23,7 +23,7 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
         With "identity" the parameters are the probabilities, and with "softmax" their logits:
         one set for each state, shared between states with equal features. "sigmoid" is the
         softmax of two actions. "network" is a function of the features.
-    hidden : int, default=8
+    n_hidden : int, default=8
         The network's logistic hidden units. With 0 the logits are linear in the features.
     update : {"action", "transition", "model_free"}, default="action"
         The trace adds up scores of actions, (13) and (14), or of transitions, (11) and (12).
@@ -75,7 +75,7 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
         self,
         *,
         policy: str = "softmax",
-        hidden: int = 8,
+        n_hidden: int = 8,
         update: str = "action",
         recurrent_state: int | None = None,
         recency: float = 1.0,
@@ -91,7 +91,7 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
         random_state: Any = None,
     ) -> None:
         self.policy = policy
-        self.hidden = hidden
+        self.n_hidden = n_hidden
         self.update = update
         self.recurrent_state = recurrent_state
         self.recency = recency

@@ -67,7 +67,7 @@ class PolicyTraining(Training):
         """Choose what the policy sees of each state, and its first parameters."""
         mdp, choices = self.mdp, ("softmax", "sigmoid", "identity", "network")
         policy = check_choice("policy", model.policy, choices)
-        hidden = check_int("hidden", model.hidden, 0)
+        hidden = check_int("n_hidden", model.n_hidden, 0)
         if policy == "sigmoid" and mdp.n_actions != 2:
             raise ValueError(
                 f"policy='sigmoid' needs 2 actions; this MDP has {mdp.n_actions}. Use 'softmax'."
