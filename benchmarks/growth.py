@@ -1,6 +1,9 @@
 """Time and memory at ten times the paths, their length and their dimension; and with two cores."""
 
-from benchmarks.timing import best_time, in_new_process, peak_gigabytes, row, show
+import numpy as np
+
+from benchmarks.noise import draw_normals
+from benchmarks.timing import best_time, in_new_process, peak_gigabytes, row, show, timed
 from rare_is import ControlledISEstimator, MonteCarloEstimator, catalog
 
 BASE = {"n_paths": 200_000, "horizon": 1.0, "dim": 2}
@@ -21,10 +24,19 @@ def measure():
         slower, larger = seconds / base_time, memory / base_memory
         measured, met = f"time x {slower:.1f}, memory x {larger:.2f}", slower < 11 and larger < 1.2
         rows.append(row(f"ten times the {name}", "time x 10, flat memory", measured, seconds, met))
+    return [*rows, _two_cores()]
+
+
+def _two_cores():
+    """Take turns, and the median of the ratios, since a shared machine changes its pace."""
     model = ControlledISEstimator(random_state=0).fit(catalog.double_well())
-    one, two = (best_time(lambda n=n: model.estimate(500_000, n_jobs=n), budget=5) for n in (1, 2))
-    measured = f"{one / two:.2f} times one core"
-    return [*rows, row("well-4, 500 000 paths, two cores", "1.8", measured, two, one / two >= 1.8)]
+    works = (lambda n: model.estimate(10**6, n_jobs=n), lambda n: draw_normals(10**9, n))
+    times = np.array([[[timed(work, n)[1] for n in (1, 2)] for work in works] for _ in range(15)])
+    ours, bare = np.median(times[..., 0] / times[..., 1], axis=0)
+    measured = f"{ours:.2f} times one core; noise alone gains {bare:.2f}"
+    return row(
+        "well-4, a million paths, two cores", "1.8", measured, times[:, 0, 1].min(), ours >= 1.8
+    )
 
 
 if __name__ == "__main__":

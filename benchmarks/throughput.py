@@ -1,20 +1,18 @@
 """Path steps a second, beside torchsde, diffrax and a hand-written JAX scan."""
 
-import ctypes
 import itertools
 import math
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from numpy.random import SeedSequence
 
+from benchmarks.noise import draw_normals
 from benchmarks.peers import CELLS, DT, EDGE, PEERS, SIGMA, Task
 from benchmarks.timing import best_time, show, timed
 from rare_is import MonteCarloEstimator, catalog
 from rare_is._jit._checked import _RECENT
-from rare_is._jit._noise import noise_code, noise_state
 from rare_is._jit._vectors import _cached
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl
@@ -63,20 +61,6 @@ def check_same_dynamics(name, states, model):
         raise RuntimeError(f"{name} simulates something else: {theirs.mean()}, not {ours.mean()}")
 
 
-def normals_a_second():
-    """The floor: our generator alone, on all cores."""
-    fill = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5, ctypes.c_int64)
-    fill, n_threads, size, rounds = fill(noise_code().address), torch.get_num_threads(), 2**18, 200
-
-    def draw(seed):
-        state, out = noise_state(SeedSequence(seed)), np.empty(size, np.float32)
-        for _ in range(rounds):
-            fill(state.ctypes.data, out.ctypes.data, 0, 0, 0, size // 2)
-
-    with ThreadPoolExecutor(n_threads) as pool:
-        return n_threads * size * rounds / best_time(lambda: list(pool.map(draw, range(n_threads))))
-
-
 def compare(task, floor):
     millions, compiling = task.n_paths * task.n_steps / 1e6, {}
     _RECENT.clear()  # or an earlier row would have paid for the compiling
@@ -112,7 +96,7 @@ def compare(task, floor):
 
 
 def measure(dims=STEPS):
-    floor = normals_a_second()
+    floor = 2**28 / best_time(lambda: draw_normals(2**28, torch.get_num_threads()))
     with warnings.catch_warnings(action="ignore"):  # arbitrary controls give uneven weights
         return [
             compare(

@@ -181,3 +181,33 @@ def test_a_rough_guess_is_corrected():
 def test_a_bad_setting_is_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         ControlledISEstimator(**setting).fit(catalog.double_well(1.0))
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_both_routes_are_kept_amid_other_coordinates(turned):
+    # Stiff coordinates beside the two of `channels` leave its committor as it is.
+    plane = catalog.channels(3.0, dt=0.002)
+    axes = stats.ortho_group.rvs(5, random_state=0) if turned else np.eye(5)
+    problem = Problem(
+        potential=lambda x: (
+            plane.potential(x @ axes[:, :2]) + 2 * (x @ axes[:, 2:]).square().sum(1)
+        ),
+        beta=3.0,
+        x0=-0.7 * axes[:, 0],
+        target=sets.HalfSpace(axes[:, 0], 0.9),
+        avoid=sets.HalfSpace(-axes[:, 0], 0.9),
+        dt=0.002,
+    )
+    found, flat = (
+        ControlledISEstimator(random_state=0).fit(p).estimate(20_000) for p in (problem, plane)
+    )
+    assert abs(found.value - flat.value) < 4 * math.hypot(found.stderr, flat.stderr)
+    assert found.path_relative_error < 1
+
+
+def test_a_rugged_potential_gets_more_knots():
+    problem = catalog.double_well(10.0, dt=0.0005).replace(
+        potential=lambda x: (x[:, 0] ** 2 - 1) ** 2 + 0.08 * torch.cos(30 * x[:, 0])
+    )
+    _, estimate = check(problem, HJBSolver().fit(problem).value_, allowance=0.005)
+    assert estimate.path_relative_error < 0.8

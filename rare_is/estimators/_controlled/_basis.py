@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from scipy.interpolate import BSpline
 
-from rare_is._calculus import central_differences, value_and_jacobian
 from rare_is._functions import UserFunction, probe_states
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.controls._framed import FramedControl
 from rare_is.controls._spline import SplineControl, Terms
+from rare_is.estimators._controlled._coupling import structure
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Paths
 
@@ -26,6 +26,8 @@ _TENSOR_SIZES = {
 }
 #: Coefficients for a sum of one-dimensional splines, coarse and fine.
 _ADDITIVE_BUDGET = (400, 1600)
+#: And for the splines in pairs of coordinates that may be added to it.
+_PAIR_BUDGET = (300, 800)
 _MOST_CELLS = 250
 
 
@@ -47,9 +49,12 @@ def make_frame(
         )
     additive = kind == "additive" or size > MAX_TENSOR
     guides = [] if kind == "gaussian" else _wall(problem)
+    pairs: list[list[int]] = []
     if additive and features is None:
-        axes, guides = _normal_modes(problem, states), guides + _summaries(problem, states)
+        (axes, pairs), guides = structure(problem, states), guides + _summaries(problem, states)
     groups = [[[column] for column in range(size)] if additive else [list(range(size))]]
+    if pairs and kind == "auto":
+        groups.append(pairs)
     if guides:
         groups.append([[size + column] for column in range(len(guides))])
     return Frame(problem._noise, axes, functions + guides), groups
@@ -86,37 +91,11 @@ def _summaries(problem: Problem, states: np.ndarray) -> list[Any]:
     return found
 
 
-def _normal_modes(problem: Problem, states: np.ndarray) -> torch.Tensor | None:
-    """Return axes along which the forces decouple, if they beat the given coordinates.
-
-    Matrices that commute share the eigenvectors of a generic combination of them.
-    """
-    if problem.dim > 200:
-        return None
-    rng = np.random.default_rng(0)
-    x = torch.from_numpy(states[rng.integers(len(states), size=12)])
-    fields = [problem._velocity] + [
-        lambda y, cost=cost: value_and_jacobian(cost, y)[1]
-        for name, cost in problem._functions.items()
-        if name.endswith("cost") and not (cost.opaque or cost.boolean)
-    ]
-    matrices = torch.cat([central_differences(field, x) for field in fields]).nan_to_num(0, 0, 0)
-    matrices = matrices + matrices.transpose(1, 2)
-    matrices = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp_min(1e-6)
-    mixture = torch.einsum("n,nij->ij", torch.from_numpy(rng.random(len(matrices))), matrices)
-    axes = torch.linalg.eigh(mixture)[1].T.contiguous()
-
-    def coupling(m: torch.Tensor) -> float:
-        return float(m.square().sum() - m.diagonal(0, 1, 2).square().sum())
-
-    return axes if coupling(axes @ matrices @ axes.T) < 0.2 * coupling(matrices) - 1e-6 else None
-
-
 def make_spline(
     frame: Frame, clock: str, groups: list[list[list[int]]], fine: bool, n_knots: int | None
 ) -> SplineControl:
     """Return a zero spline control: a coarse one to anneal with, or a fine one."""
-    (main, *guides), timed = groups, clock != "none"
+    (main, *others), timed = groups, clock != "none"
     if len(main) == 1:
         n_cells, n_times = _TENSOR_SIZES[len(main[0])][timed][fine]
     else:
@@ -125,7 +104,13 @@ def make_spline(
         n_cells = int(np.clip(each / n_times - 2, 1, 24 if fine else 10))
     if n_knots is not None:
         n_cells = n_knots - 1 if fine else min(n_cells, n_knots - 1)
-    sized = [Terms(main, n_cells), *(Terms(terms, 10 if fine else 5) for terms in guides)]
+    sized = [Terms(main, n_cells)]
+    for terms in others:
+        n_cells = (5, 10)[fine]
+        if len(terms[0]) == 2:
+            side = math.sqrt(_PAIR_BUDGET[fine] / len(terms) / n_times)
+            n_cells = int(np.clip(side - 2, 1, 2 * n_cells))
+        sized.append(Terms(terms, n_cells))
     return SplineControl(frame, clock, sized, n_times)
 
 

@@ -4,6 +4,7 @@ If a path's log weight is `c + delta . G`, adding `delta` to the coefficients ma
 What the regression explains is thereby removed, so its noise vanishes near the optimum.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -98,11 +99,9 @@ def regress(
         strength *= noise + 0.01
         gram += strength * penalty
         pull = 0.2 * strength * noise * (penalty @ current)
-    # The floor outweighs the rounding of single-precision sums.
     ridge = strength / len(gram) if penalty is None else 0.0
-    gram[np.diag_indices_from(gram)] += ridge + 1e-5 * np.diag(gram) + 1e-9 * total / size
-    factor = linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
-    delta = linalg.cho_solve(factor, y if dual else y @ gradients - pull, check_finite=False)
+    gram[np.diag_indices_from(gram)] += ridge + 1e-9 * total / size
+    delta = _solve(gram, y if dual else y @ gradients - pull)
     delta = (delta.astype(y.dtype) @ gradients if dual else delta).astype(np.float64)
     effect, trend = gradients @ delta.astype(y.dtype), 1.0
     if last is not None and len(last) == size:
@@ -111,6 +110,17 @@ def regress(
             float(linalg.norm(effect) * linalg.norm(earlier)), 1e-300
         )
     return Step(delta, float(effect @ effect) / (2 * n), trend)
+
+
+def _solve(gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve by Cholesky's method; the result is NaN if `gram` is far from positive definite."""
+    # The floor must outweigh the rounding of single-precision sums over redundant splines.
+    for floor in (1e-5, 1e-3, 0.1):
+        gram[np.diag_indices_from(gram)] *= 1 + floor
+        with contextlib.suppress(linalg.LinAlgError):
+            factor = linalg.cho_factor(gram.T, check_finite=False)
+            return linalg.cho_solve(factor, right, check_finite=False)
+    return np.full(len(gram), np.nan)
 
 
 def roughness(control: SplineControl) -> np.ndarray:

@@ -64,6 +64,7 @@ class ControlledTraining(DiffusionTraining):
 
     seeks_convergence = True
     learner: Any
+    last_delta: np.ndarray | None
 
     def __init__(
         self,
@@ -280,7 +281,7 @@ class ControlledTraining(DiffusionTraining):
 
     def _begin_stage(self) -> None:
         self.efficiencies: list[float] = []
-        self.last_delta: np.ndarray | None = None
+        self.last_delta = None
         self.rate, self.n_slowdowns, self.n_setbacks = 1.0, 0, 0
 
     def _update(self, paths: Paths, log_weights: np.ndarray) -> _gauss_newton.Step:
