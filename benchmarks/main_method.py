@@ -18,8 +18,8 @@ HARD = {
     "exit-50": (5, 0.35, None),
     "channels": (10, 1.5, 60),
     "channels-3": (10, 1.5, 60),
-    "wells-10d": (2, 3, 120),
-    "wells-10d-turned": (1, 5, 600),
+    "wells-10d": (5, 3, 120),
+    "wells-10d-turned": (2, 5, 600),
 }
 QUICKSTART = Path(__file__).parents[1] / "examples" / "quickstart.py"
 _AFTER_IMPORTS = """
@@ -40,7 +40,7 @@ def _to_a_thousandth(name):
 def speed():
     for name, limit in (("well-4", 5), ("exit-50", 20), ("hjb-100d", math.inf)):
         z, seconds, memory = in_new_process(_to_a_thousandth, name)
-        target = f"{limit} s, 1 GB" if limit < math.inf else "right"
+        target = f"{limit} s, 1 GB" if limit < math.inf else "1 GB"
         measured = f"{z:.1f} standard errors off, {memory:.2f} GB"
         met = z < 4 and seconds < limit and memory < 1
         yield row(f"{name}: fit and estimate to 0.1 %", target, measured, seconds, met)
@@ -64,7 +64,7 @@ def accuracy():
             errors.append(estimate.path_relative_error)
             n_right += z_score(estimate, value, allowance) < 4
         target = f"path relative error {error_limit}" + (f", {time_limit} s" if time_limit else "")
-        measured = f"at most {max(errors):.2f}; right on {n_right} seeds of {n_seeds}"
+        measured = f"at most {max(errors):.2f}; seeds right: {n_right} of {n_seeds}"
         in_time = max(times) < (time_limit or math.inf)
         met = n_right == n_seeds and max(errors) <= error_limit and in_time
         yield row(f"{name}: fit", target, measured, max(times), met)

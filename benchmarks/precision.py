@@ -41,6 +41,10 @@ def time_to(model, rtol, patience):
     return estimate, seconds * max(estimate.relative_error / rtol, 1) ** 2
 
 
+def _written(seconds, is_scaled):
+    return "~" * is_scaled + f"{float(f'{seconds:.2g}'):g}"
+
+
 def cell(estimator, problem, value, allowance):
     model = estimator(random_state=0)
     if "max_time" in model.get_params() and estimator is not rare_is.ControlledISEstimator:
@@ -54,16 +58,16 @@ def cell(estimator, problem, value, allowance):
     estimate, seconds = time_to(model, 0.01, PATIENCE)
     if estimate.relative_error > 0.3:
         return "no hits" if estimate.value == 0 else "too noisy"
-    parts = [("~" if estimate.relative_error > 0.01 else "") + f"{fitting + seconds:.2g}"]
+    parts = [_written(fitting + seconds, estimate.relative_error > 0.01)]
     if 30 * seconds > 10 * PATIENCE:
         seconds *= 100 * min(estimate.relative_error / 0.01, 1) ** 2
     else:
         estimate, seconds = time_to(model, 0.001, PATIENCE)
-    parts.append(("~" if estimate.relative_error > 0.001 else "") + f"{fitting + seconds:.2g}")
+    parts.append(_written(fitting + seconds, estimate.relative_error > 0.001))
     if not estimate.reliable:
         return " / ".join(parts) + ", flagged"
     right = abs(estimate.value - value) < 4 * estimate.stderr + allowance * value
-    return " / ".join(parts) + ("" if right else ", WRONG")
+    return " / ".join(parts) + ("" if right else ", **wrong**")
 
 
 def measure():

@@ -13,8 +13,8 @@ from torch import Tensor
 from rare_is._storage import Stored
 from rare_is._validation import as_array, as_states
 
-#: Rows evaluated at once by `predict`, to bound its memory.
-_BATCH = 65_536
+#: The most states that are evaluated at once, and the most numbers in them.
+_BATCH, _BATCH_ENTRIES = 16_384, 2**17
 
 
 class Control(Stored, torch.nn.Module, abc.ABC):
@@ -91,10 +91,8 @@ class DiffusionControl(Control):
             raise ValueError(
                 f"t must be one time, or one for each of {len(states)} states; got {len(times)}."
             )
-        x = torch.from_numpy(states)
-        batches = zip(
-            x.split(_BATCH), x.new_tensor(times).expand(len(x)).split(_BATCH), strict=True
-        )
+        x, size = torch.from_numpy(states), min(_BATCH, 1 + _BATCH_ENTRIES // self.dim)
+        batches = zip(x.split(size), x.new_tensor(times).expand(len(x)).split(size), strict=True)
         with torch.no_grad():
             return torch.cat([function(*batch).cpu().double() for batch in batches]).numpy()
 

@@ -19,13 +19,13 @@ def calibrate(control: SplineControl, paths: Paths) -> None:
     if not paths.counted.any() or steps is None:
         return
     assert steps._log_ratios is not None and steps.costs is not None
-    x, t = torch.from_numpy(steps.states), torch.from_numpy(steps.times)
+    values = control._in_batches(control._value, steps.states, steps.times)
     log_value = special.logsumexp(paths.log_weights) - math.log(len(paths))
-    gaps = steps._log_ratios - steps.costs - log_value - control._value(x, t).numpy()
+    gaps = steps._log_ratios - steps.costs - log_value - values
     weights = np.exp(paths.log_weights - paths.log_weights.max())[steps.path_index]
     if control.n_times == 1:
         weights = weights * (steps.times == 0)
-    position = control._phase(t).numpy() * (control.n_times - 1)
+    position = control._phase(torch.from_numpy(steps.times)).numpy() * (control.n_times - 1)
     hats = np.maximum(1 - np.abs(position[:, None] - np.arange(control.n_times)), 0)
     # Knots that no path reaches follow their neighbours.
     slopes = np.diff(np.eye(control.n_times), axis=0)
