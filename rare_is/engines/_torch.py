@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from rare_is.engines import _dynamics
 from rare_is.engines._base import Options
 from rare_is.engines._dynamics import Lanes
 from rare_is.engines._seeds import child, torch_generator
+from rare_is.engines._torch_compile import CompiledStep, Step
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Paths
 
@@ -43,7 +43,9 @@ def run_torch(
     ends = first.new_zeros((n_paths, d + 4))
     recorder = _Recorder(options, first.new_full((n_paths,), -math.inf))
     gradients = first.new_zeros((n_paths, control.coefficients.numel() if options.gradients else 0))
-    step = _compiled_step() if compiled else step_lanes
+    step: Step = functools.partial(step_lanes, problem)
+    if compiled:
+        step = CompiledStep(step, torch.tensor(problem._starts[0], device=device, dtype=dtype))
     with torch.no_grad():
         while len(owners):
             # Single-precision noise is several times cheaper to draw, and as good.
@@ -62,7 +64,7 @@ def run_torch(
                 elif not isinstance(control, ZeroControl):
                     u = control(lanes.x, t)
                 recorder.note(lanes, t, owners, u, normal)
-                lanes = step(problem, settings, lanes, normal, u)
+                lanes = step(settings, lanes, normal, u)
             recorder.collect()
             ends[owners] = torch.column_stack(list(lanes))
             if options.expired():
@@ -86,11 +88,6 @@ def step_lanes(
     x, *rest = _dynamics.advance(problem, settings, lanes, normal, u)
     held = (torch.where(running, new, old) for new, old in zip(rest, lanes[1:], strict=True))
     return Lanes(torch.where(running[:, None], x, lanes.x), *held)
-
-
-@functools.cache
-def _compiled_step() -> Callable[..., Lanes]:
-    return torch.compile(step_lanes, dynamic=True)
 
 
 class _Recorder:

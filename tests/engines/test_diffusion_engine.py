@@ -178,13 +178,25 @@ def test_a_torch_step_needs_neither_the_host_nor_double_precision(problem, kind)
 
 
 @pytest.mark.slow
-def test_the_compiled_torch_step_gives_the_eager_paths():
-    problem, control = catalog.well_exit(1.5, dt=0.02), ZeroControl(1, 1)
+@pytest.mark.parametrize(
+    ("problem", "kind", "dtype"),
+    [(catalog.well_exit(1.5, dt=0.02), None, "float32"), (RICH, "spline", "float64")],
+)
+def test_the_compiled_torch_step_gives_the_eager_paths(problem, kind, dtype):
+    control = random_control(kind, problem) if kind else ZeroControl(1, 1)
     eager, compiled = (
-        DiffusionEngine(problem, engine=engine).simulate(control, 500, SeedSequence(0))
+        DiffusionEngine(problem, engine=engine, dtype=dtype).simulate(control, 500, SeedSequence(0))
         for engine in ("torch", "torch_compile")
     )
-    np.testing.assert_allclose(compiled.final_states, eager.final_states, atol=1e-9)
+    rounding = 1000 * np.finfo(dtype).eps
+    np.testing.assert_allclose(compiled.final_states, eager.final_states, atol=rounding)
+    np.testing.assert_allclose(compiled.log_weights, eager.log_weights, atol=rounding)
+
+
+def test_torch_compile_refuses_a_function_that_it_cannot_trace():
+    problem = catalog.well_exit().replace(potential=lambda x: np.cos(np.asarray(x)[:, 0]))
+    with pytest.raises(ValueError, match=r"torch_compile.*numpy.*engine='torch'"):
+        MonteCarloEstimator(engine="torch_compile").fit(problem).estimate(10)
 
 
 def test_compiled_code_is_reused_but_never_once_the_function_has_changed():

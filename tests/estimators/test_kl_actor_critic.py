@@ -246,7 +246,7 @@ def test_east_model_too_large_to_list():
     """Exact rates are linear in 1 / n_sites to 1e-5 from 8 sites on."""
     small, large = (exact(catalog.east(-0.5, n)) for n in (8, 12))
     expected = large + (large - small) * (1 / 12 - 1 / 30) / (1 / 8 - 1 / 12)
-    model = learn(catalog.east(-0.5, 30))
+    model = learn(catalog.east(-0.5, 30), max_iter=600)
     assert model.engine_ == "torch"
     assert -4 * model.scgf_stderr_ - 1e-4 < expected - model.scgf_ < 0.03 * expected
 
