@@ -96,7 +96,8 @@ class ControlledTraining(DiffusionTraining):
     def step(self, iteration: int) -> dict[str, Any]:
         n_paths = self._batch_size()
         is_small = n_paths * self._size * min(n_paths, self._size) < _THREADED_REGRESSION
-        with one_blas_thread() if is_small else contextlib.nullcontext():
+        threads = one_blas_thread() if is_small else contextlib.nullcontext()
+        with threads, np.errstate(all="ignore"):  # a step that is not finite is reported
             return self._step(n_paths)
 
     def _step(self, n_paths: int) -> dict[str, Any]:
@@ -117,6 +118,7 @@ class ControlledTraining(DiffusionTraining):
             "n_steps": self.n_steps,
             "step_kl": 0.0,
         }
+        self._check_length(paths)
         if paths.counted.sum() < 5:
             self._recover(paths)
             return row
@@ -168,7 +170,8 @@ class ControlledTraining(DiffusionTraining):
     @property
     def _stride(self) -> int:
         """Steps between records, for some forty in each path."""
-        return max(int(self.mean_length / 40), 1)
+        # The second bound holds their number down should paths run to the limit.
+        return max(int(self.mean_length / 40), self.step_limit // 4000, 1)
 
     @property
     def _size(self) -> int:
@@ -332,6 +335,17 @@ class ControlledTraining(DiffusionTraining):
             return 0.0
         # A path that fails has no log weight, so a small power stands in for 0.
         return min(0.3, _gauss_newton.tempering(log_weights, 0.5))
+
+    def _check_length(self, paths: Paths) -> None:
+        """Give up once paths run into the default `max_steps`, where each step takes seconds."""
+        problem = self.problem
+        is_endless = problem.max_steps is None and problem._horizon_steps is None
+        if is_endless and (paths.n_steps >= problem._max_steps).mean() > 0.01:
+            raise Diverged(
+                f"the paths that matter take over {problem._max_steps} steps. With a negative "
+                "running_cost Psi may be infinite, and with none and no avoid it is 1. Otherwise "
+                "give a horizon, raise dt, or set max_steps to insist."
+            )
 
     def _recover(self, paths: Paths) -> None:
         """Too few paths counted to learn from."""
