@@ -1,4 +1,4 @@
-"""Finds faults of the dynamics that the weights cannot show: NaNs and an unstable step."""
+"""Finds faults that the weights cannot show: NaNs, an unstable step, an empty target."""
 
 import numpy as np
 import torch
@@ -38,6 +38,30 @@ def audit(problem: Problem, paths: Paths) -> list[str]:
             'crossing="discrete".'
         )
     return found
+
+
+def refuse_empty_target(problem: Problem, pilots: list[Paths]) -> None:
+    """Raise unless Newton steps on the target's level lead into it from the end of some path.
+
+    `pilots` have ever more noise. With enough, the crossing correction alone would let paths
+    count at an empty set.
+    """
+    target = problem._target
+    if target is None or target._is_flat or pilots[0].counted.any():
+        return
+    states = np.concatenate([paths.final_states for paths in pilots])
+    x = torch.from_numpy(states[:: 1 + len(states) // 512])
+    near = 1e-3 * float(target._level(torch.from_numpy(problem._starts)).detach().min())
+    for _ in range(100):
+        level, normal = (value.detach() for value in target._level_and_normal(x))
+        if (level <= max(near, 0)).any():
+            return
+        x = x - (normal * (level / normal.square().sum(1))[:, None]).nan_to_num(0, 0, 0)
+    raise SimulationError(
+        f"target={problem.target!r} seems to be empty, and so impossible to reach: no path comes "
+        "to it, and descending its level finds no state in it. Check how it is built; a Region is "
+        "where its function is <= 0."
+    )
 
 
 def divergence_cause(problem: Problem, paths: Paths) -> str:

@@ -28,6 +28,8 @@ _TRACING = threading.RLock()
 #: Steps are counted in the working precision, which must hold them exactly.
 _SINGLE_PRECISION_STEPS = 2**24
 _FEWEST_TRIAL_STEPS = 10_000
+#: Operations in the kind of step that `Engine.patience` counts.
+_CHEAP_STEP = 300
 #: A few milliseconds' worth. Threads with shorter chunks spend their time waiting for the GIL.
 _CHUNK_OPERATIONS = 4e8
 
@@ -90,7 +92,9 @@ class DiffusionEngine(Stored, Engine):
             )
         if self.name == "fused":
             try:
-                return _Prepared(control, self._plan(control, options))
+                plan = self._plan(control, options)
+                self.patience = min(self.patience, Engine.patience * _CHEAP_STEP / plan.cost)
+                return _Prepared(control, plan)
             except TraceError as error:
                 self._fall_back(error)
         return _Prepared(self._on_device(control), None)

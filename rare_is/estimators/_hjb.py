@@ -226,8 +226,9 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         if not math.isfinite(solution.log_value):
             raise ValueError(
                 "Psi is 0 or infinite on the grid: no path can reach the target, the target is "
-                "smaller than a cell, or Psi is beyond 1e-280 or 1e280. Check the sets, costs and "
-                "noise, set domain or max_cells, or use ControlledISEstimator."
+                "smaller than a cell, a function is NaN on the way to it, or Psi is beyond 1e-280 "
+                "or 1e280. Check the sets, functions and noise, set domain or max_cells, or use "
+                "ControlledISEstimator."
             )
         if equation.mean_time and box is None and solution.domain.absorbing.any():
             raise ValueError(

@@ -7,7 +7,6 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from rare_is import ControlledISEstimator, HJBSolver, Problem, SplittingEstimator, catalog, sets
-from rare_is.exceptions import SimulationError
 from tests.references import REFERENCES, oscillator_tail, z_score
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -212,14 +211,6 @@ def test_a_rugged_potential_gets_more_knots():
     )
     _, estimate = check(problem, HJBSolver().fit(problem).value_, allowance=0.005)
     assert estimate.path_relative_error < 0.8
-
-
-@pytest.mark.parametrize(
-    "target", [sets.Box(low=[1.0]) & sets.Box(high=[0.0]), sets.Region(lambda x: x[:, 0] ** 2 + 1)]
-)
-def test_an_empty_target_is_refused(target):
-    with pytest.raises(SimulationError, match=r"target=.*empty"):
-        ControlledISEstimator().fit(catalog.double_well().replace(target=target))
 
 
 def test_a_fit_gives_up_where_the_answer_is_infinite():

@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 import torch
 
-from rare_is import ControlledISEstimator, MonteCarloEstimator, Problem, catalog, sets
+from rare_is import (
+    ControlledISEstimator,
+    DeepBSDESolver,
+    LSMCSolver,
+    MonteCarloEstimator,
+    Problem,
+    ReinforceControlLearner,
+    TD3ControlLearner,
+    catalog,
+    sets,
+)
 from rare_is.exceptions import ReliabilityWarning, SimulationError
 from tests.references import REFERENCES, z_score
 
@@ -140,3 +150,15 @@ def test_samples_carry_the_weights_of_the_estimate():
     assert paths[3].shape == (6, 1)
     np.testing.assert_allclose(paths.times(3), np.linspace(0, 0.25, 6))
     np.testing.assert_allclose(paths.log_weights, -paths.final_states[:, 0])
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [ControlledISEstimator, LSMCSolver, DeepBSDESolver, ReinforceControlLearner, TD3ControlLearner],
+)
+@pytest.mark.parametrize(
+    "target", [sets.Box(low=[1.0]) & sets.Box(high=[0.0]), sets.Region(lambda x: x[:, 0] ** 2 + 1)]
+)
+def test_a_learner_that_adds_noise_refuses_an_empty_target(learner, target):
+    with pytest.raises(SimulationError, match=r"target=.*empty"):
+        learner(random_state=0).fit(catalog.double_well().replace(target=target))

@@ -14,6 +14,7 @@ from scipy import special
 
 from rare_is._validation import check_real
 from rare_is.controls._base import DiffusionControl
+from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
 from rare_is.estimators._iterative import IterativeEstimator
@@ -67,18 +68,20 @@ def run_pilot(engine: Engine, control: DiffusionControl, seed: SeedSequence) -> 
     problem = engine.problem
     limit = problem._horizon_steps or FIRST_LIMIT
     wanted = 0.03 if problem._can_fail else 0.8
-    best, best_share = 1.0, 0.0
+    best, best_share, pilots = 1.0, 0.0, []
     for heat in 1.25 ** np.arange(24):
         paths = engine.simulate(control, _PILOT_PATHS, seed, heat=heat, max_steps=limit)
         if heat == 1:
             engine.audit(paths)
         elif (paths.outcomes == Outcome.DIVERGED).mean() > 0.05:
             break
+        pilots.append(paths)
         share = paths.counted.mean()
         if share > 1.2 * best_share:
             best, best_share = float(heat), share
         if share >= wanted or (best_share > 0.01 and heat > 2 * best):
             break
+    refuse_empty_target(problem, pilots)
     if not best_share:
         raise SimulationError(
             "No path counted, even with far more noise, so there is nothing to learn from. Check "

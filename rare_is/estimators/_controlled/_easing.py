@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from rare_is.engines._audit import refuse_empty_target
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
 from rare_is.results._paths import Outcome, Paths
@@ -83,8 +84,7 @@ def find_easing(problem: Problem, pilot: Pilot, plain: Paths, explore: bool) -> 
     """Return a problem easy enough to learn from. `plain` are paths of the true one."""
     ladder = _Ladder(pilot, plain)
     rung = _rung_with_hits(ladder)
-    if not plain.counted.any():
-        _refuse_empty_target(problem, np.concatenate([run.final_states for run in ladder.runs]))
+    refuse_empty_target(problem, ladder.runs)
     if rung is None:
         return _moved_set(problem, pilot, plain)
     if explore and (callable(problem.terminal_cost) or callable(problem.running_cost)):
@@ -124,28 +124,6 @@ def _rung_with_hits(ladder: _Ladder) -> int | None:
         if len(shares) > 1 and shares[-2] >= max(_ENOUGH, shares[-1] / 2):
             return len(shares) - 2  # more noise has stopped paying
     return None
-
-
-def _refuse_empty_target(problem: Problem, states: np.ndarray) -> None:
-    """Raise unless Newton steps on the target's level lead into it from one of `states`.
-
-    With enough noise, the crossing correction alone would let paths count at an empty set.
-    """
-    target = problem._target
-    if target is None or target._is_flat:
-        return
-    x = torch.from_numpy(states[:: 1 + len(states) // 512])
-    near = 1e-3 * float(target._level(torch.from_numpy(problem._starts)).detach().min())
-    for _ in range(100):
-        level, normal = (value.detach() for value in target._level_and_normal(x))
-        if (level <= max(near, 0)).any():
-            return
-        x = x - (normal * (level / normal.square().sum(1))[:, None]).nan_to_num(0, 0, 0)
-    raise SimulationError(
-        f"target={problem.target!r} seems to be empty, and so impossible to reach: no path comes "
-        "to it, and descending its level finds no state in it. Check how it is built; a Region is "
-        "where its function is <= 0."
-    )
 
 
 def _cheapest_rung(ladder: _Ladder, first: int) -> int:

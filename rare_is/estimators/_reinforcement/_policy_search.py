@@ -13,6 +13,7 @@ from rare_is._validation import check_int, shown
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._network import NetworkControl
 from rare_is.controls._simple import SumControl, ZeroControl
+from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
 from rare_is.estimators._learning import starting_control
@@ -83,13 +84,16 @@ def survey(engine: Engine, control: DiffusionControl, seed: SeedSequence, limit:
         options = {"heat": heat, "max_steps": limit, "record": min(1 + limit // 100, 100)}
         paths = engine.simulate(control, _SURVEY_PATHS, child(seed, len(trials)), **options)
         if not trials:
-            engine.audit(paths)
+            notes = engine.audit(paths)
         elif (paths.outcomes == Outcome.DIVERGED).mean() > 0.1:
             break
         trials.append((paths.counted.mean(), float(heat), paths))
         if paths.counted.mean() >= enough:
             break
+    refuse_empty_target(engine.problem, [paths for _, _, paths in trials])
     best = max(share for share, _, _ in trials)
+    if best < 0.02 and notes:
+        raise SimulationError(f"Hardly a path counts. {notes[0]}")
     if best < 0.02:
         raise SimulationError(
             f"Hardly a path counts within {limit} steps, even with {trials[-1][1]:.2g} times the "
