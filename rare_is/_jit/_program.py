@@ -197,7 +197,7 @@ class _Writer:
         size = -(-matrix.shape[1] // n_panels)
         padded = np.pad(matrix, [(0, 0), (0, n_panels * size - matrix.shape[1])])
         panels = padded.reshape(len(matrix), n_panels, size).transpose(1, 0, 2)
-        self.n_products += padded.size
+        self.n_products += matrix.size
         weights = builder.pointer(_DATA, kind, self._table_start("dense", table, panels))
         source, target = builder.scratch(kind, len(inputs)), builder.scratch(kind, padded.shape[1])
         for row, value in enumerate(inputs):

@@ -48,7 +48,7 @@ class MonteCarloEstimator(RareEventEstimator):
     --------
     >>> from rare_is import MonteCarloEstimator, catalog
     >>> model = MonteCarloEstimator(random_state=0).fit(catalog.double_well(beta=1.0))
-    >>> round(model.estimate(rtol=0.005).value, 2)
+    >>> round(model.estimate(rtol=0.001).value, 2)
     0.16
     """
 

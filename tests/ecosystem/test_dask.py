@@ -33,18 +33,25 @@ def client():
         yield client
 
 
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    """These cases are so small that they would stay in one piece, and at home."""
+    monkeypatch.setattr("rare_is.engines._diffusion._CHUNK_OPERATIONS", 0)
+
+
 def tasks_done(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
 @over(CASES)
 def test_a_cluster_gives_the_result_of_one_job_bit_for_bit(client, case):
-    expected, before = case.fitted.estimate(1100, n_jobs=1), tasks_done(client)
+    alone = case.model().fit(case.problem, n_jobs=1)
+    expected, before = alone.estimate(1100, n_jobs=1), tasks_done(client)
     with joblib.parallel_config(backend="dask"):
         model = case.model().fit(case.problem)
         found = model.estimate(1100)
     assert tasks_done(client) > before
-    np.testing.assert_array_equal(model.predict(case.states), case.fitted.predict(case.states))
+    np.testing.assert_array_equal(model.predict(case.states), alone.predict(case.states))
     assert found == expected
 
 
@@ -71,6 +78,7 @@ def test_killing_a_worker_midway_changes_nothing(client, monkeypatch, tmp_path):
         os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
 
     fuse, case = str(tmp_path / "fuse"), CASES["controlled"]
+    alone = case.model().fit(WELL, n_jobs=1)
     monkeypatch.setattr(_workers, "_run_parcel", fatal)
 
     def with_a_death(work):
@@ -83,5 +91,5 @@ def test_killing_a_worker_midway_changes_nothing(client, monkeypatch, tmp_path):
         return result
 
     model = with_a_death(lambda: case.model().fit(WELL))
-    np.testing.assert_array_equal(model.predict(case.states), case.fitted.predict(case.states))
-    assert with_a_death(lambda: model.estimate(20_000)) == case.fitted.estimate(20_000, n_jobs=1)
+    np.testing.assert_array_equal(model.predict(case.states), alone.predict(case.states))
+    assert with_a_death(lambda: model.estimate(20_000)) == alone.estimate(20_000, n_jobs=1)

@@ -122,6 +122,7 @@ def test_a_poor_basis_flags_the_value_and_leaves_the_estimate_right():
     assert_unbiased(model, WELL_VALUE, 0.005)
 
 
+@pytest.mark.filterwarnings("ignore:LSMCSolver.value_ should not be trusted")
 @pytest.mark.parametrize("spoil", [lambda values: values * math.nan, lambda values: values * 30])
 def test_divergence_keeps_the_last_good_control(monkeypatch, spoil):
     model = LSMCSolver(basis=lambda x: x, n_paths=500, stride=10, max_iter=1, random_state=0)

@@ -103,6 +103,8 @@ class Shooting(DiffusionTraining):
         self.first_spread, self.n_bad = 0.0, 0
         self.adam = Adam(self._parameters())
         self._keep()
+        #: The noise and the residuals' spread of the best control so far, and its parameters.
+        self.best = (self.heat, math.inf), self.good
 
     def _parameters(self) -> list[torch.nn.Parameter]:
         control = self.control
@@ -115,6 +117,13 @@ class Shooting(DiffusionTraining):
         self.good = [parameter.detach().clone() for parameter in self._parameters()]
 
     def step(self, iteration: int) -> dict[str, Any]:
+        try:
+            return self._step(iteration)
+        except Diverged:
+            self.good = self.best[1]  # the last ones that passed may be on the way out
+            raise
+
+    def _step(self, iteration: int) -> dict[str, Any]:
         problem, dt = self.engine.problem, self.engine.problem._dt
         paths = self.engine.simulate(
             self.control if self.drift is None else self.drift,
@@ -136,6 +145,8 @@ class Shooting(DiffusionTraining):
         usable = np.isfinite(shots) & (paths.outcomes != Outcome.DIVERGED)
         if self._is_good(shots, usable):
             self._keep()
+            if (merit := (self.heat, float(shots[usable].std()))) < self.best[0]:
+                self.best = merit, self.good
             self._move_y0(shots[usable], _bsde.log_discount(problem, paths, running))
         residuals = shots + self.y0 if self.squared else shots - shots[usable].mean()
         residuals = np.where(usable, residuals, 0.0)
@@ -170,8 +181,10 @@ class Shooting(DiffusionTraining):
         if self.y0_age >= 2 * _PATIENCE and self.heat == 1:
             earlier, recent = np.reshape(self.losses, (2, _PATIENCE)).mean(1)
             error = math.sqrt(recent / (self.n_paths * self.y0_age / 5))
+            # Adam's iterates scatter, so stop on one of the better ones.
+            is_settled = abs(earlier - recent) < self.tol and loss <= np.median(self.losses[-10:])
             # Taking epsilon out of the value magnifies its error.
-            self.converged = abs(earlier - recent) < self.tol and (
+            self.converged = is_settled and (
                 math.log(error + 1e-300) - self.y0 - self._log_value() < math.log(self.tol)
             )
 

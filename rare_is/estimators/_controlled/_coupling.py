@@ -48,7 +48,7 @@ def _pairs(slopes: Tensor) -> list[list[int]]:
     sizes = slopes.square().sum((2, 3)).mean(1).clamp_min(1e-12)
     bending = (slopes.var(1) / sizes[:, None, None]).sum(0)
     across = bending.triu(1)
-    strengths, places = across.ravel().topk(_MOST_PAIRS)
+    strengths, places = across.ravel().topk(min(_MOST_PAIRS, across.numel()))
     if strengths.sum() < 0.5 * across.sum():
         return []
     strong = strengths > 0.002 * bending.sum() + 1e-6

@@ -90,7 +90,7 @@ class ReinforceControlLearner(IterativeEstimator):
     --------
     >>> from rare_is import ReinforceControlLearner, catalog
     >>> model = ReinforceControlLearner(max_iter=30, random_state=0)
-    >>> round(model.fit(catalog.double_well(beta=1.0)).estimate(rtol=0.002).value, 2)
+    >>> round(model.fit(catalog.double_well(beta=1.0)).estimate(rtol=0.001).value, 2)
     0.16
     """
 

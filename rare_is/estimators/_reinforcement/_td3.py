@@ -111,7 +111,7 @@ class TD3ControlLearner(IterativeEstimator):
     --------
     >>> from rare_is import TD3ControlLearner, catalog
     >>> model = TD3ControlLearner(max_iter=5, random_state=0)
-    >>> round(model.fit(catalog.double_well(beta=1.0)).estimate(rtol=0.002).value, 2)
+    >>> round(model.fit(catalog.double_well(beta=1.0)).estimate(rtol=0.001).value, 2)
     0.16
     """
 
