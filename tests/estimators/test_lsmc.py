@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -122,9 +123,9 @@ def test_a_poor_basis_flags_the_value_and_leaves_the_estimate_right():
     assert_unbiased(model, WELL_VALUE, 0.005)
 
 
-@pytest.mark.filterwarnings("ignore:LSMCSolver.value_ should not be trusted")
 @pytest.mark.parametrize("spoil", [lambda values: values * math.nan, lambda values: values * 30])
 def test_divergence_keeps_the_last_good_control(monkeypatch, spoil):
+    warnings.filterwarnings("ignore", "LSMCSolver.value_ should not be")  # one pass is rough
     model = LSMCSolver(basis=lambda x: x, n_paths=500, stride=10, max_iter=1, random_state=0)
     good, backward, calls = clone(model).fit(OU), Regression.backward, []
 
