@@ -51,9 +51,10 @@ def markdown(rows):
 def machine():
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    vectors = " with AVX-512" if found and "avx512f" in found.string else ""
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
     return (
-        f"{joblib.cpu_count()} cores of {found[1] if found else platform.processor()}, "
+        f"{joblib.cpu_count()} cores of {found[1] if found else platform.processor()}{vectors}, "
         f"{platform.system()}, Python {platform.python_version()}; {versions}."
     )
 
