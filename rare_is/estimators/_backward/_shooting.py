@@ -12,6 +12,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Iterator
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -182,7 +183,7 @@ class Shooting(DiffusionTraining):
             earlier, recent = np.reshape(self.losses, (2, _PATIENCE)).mean(1)
             error = math.sqrt(recent / (self.n_paths * self.y0_age / 5))
             # Adam's iterates scatter, so stop on one of the better ones.
-            is_settled = abs(earlier - recent) < self.tol and loss <= np.median(self.losses[-10:])
+            is_settled = abs(earlier - recent) < self.tol and loss <= median(self.losses[-10:])
             # Taking epsilon out of the value magnifies its error.
             self.converged = is_settled and (
                 math.log(error + 1e-300) - self.y0 - self._log_value() < math.log(self.tol)
