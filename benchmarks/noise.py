@@ -1,6 +1,5 @@
 """The floor under any simulator: normal numbers, and nothing else."""
 
-import ctypes
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,13 +12,12 @@ _BUFFER = 2**18
 
 def draw_normals(count, n_threads):
     """Draw about `count` numbers from the fused engine's generator."""
-    fill = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5, ctypes.c_int64)
-    fill = fill(noise_code().address)
+    fill = noise_code()
 
     def draw(seed):
         state, out = noise_state(SeedSequence(seed)), np.empty(_BUFFER, np.float32)
         for _ in range(round(count / n_threads / _BUFFER)):
-            fill(state.ctypes.data, out.ctypes.data, 0, 0, 0, _BUFFER // 2)
+            fill([state, out], _BUFFER // 2)
 
     with ThreadPoolExecutor(n_threads) as pool:
         list(pool.map(draw, range(n_threads)))

@@ -4,7 +4,6 @@ Arrays are laid out as (blocks, rows, BLOCK): sixteen lanes of one row are conti
 is a whole block, which keeps the working set in cache however many rows there are.
 """
 
-import ctypes
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,7 +26,6 @@ from rare_is._jit._vectors import (
 
 BLOCK = 16
 _DATA = f"%a{N_POINTERS - 1}"
-_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * N_POINTERS, ctypes.c_int64)
 
 
 class Place(NamedTuple):
@@ -87,7 +85,7 @@ class Program:
         return data
 
     def __call__(self, arrays: Sequence[np.ndarray], data: np.ndarray, n_lanes: int) -> None:
-        _SIGNATURE(self.address)(*(array.ctypes.data for array in (*arrays, data)), n_lanes)
+        self._code([*arrays, data], n_lanes)
 
 
 class _Writer:

@@ -4,10 +4,11 @@ The vectors are explicit, so speed does not hang on an auto-vectoriser, and LLVM
 to fit whichever CPU this is.
 """
 
+import ctypes
 import functools
 import struct
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -17,6 +18,7 @@ BITS = {"float": 32, "double": 64, "i32": 32, "i64": 64, "i1": 1}
 KINDS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double", np.dtype(np.int32): "i32"}
 #: Every compiled function is `i32 f(ptr a0, ..., ptr a4, i64 count)`.
 N_POINTERS = 5
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * N_POINTERS, ctypes.c_int64)
 ATTRIBUTES = 'nounwind "min-legal-vector-width"="512"'
 
 
@@ -216,6 +218,11 @@ class MachineCode:
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address("run")
+
+    def __call__(self, arrays: Sequence[np.ndarray], count: int) -> None:
+        """Run it from Python, without the GIL. Pointers beyond `arrays` are null."""
+        pointers = [array.ctypes.data for array in arrays] + [0] * (N_POINTERS - len(arrays))
+        _SIGNATURE(self.address)(*pointers, count)
 
     def __del__(self) -> None:
         if hasattr(self, "_engine"):

@@ -102,7 +102,7 @@ class Engine(abc.ABC):
         """Return how many paths outweigh the cost of starting a chunk."""
         return 0
 
-    def trial_steps(self, n_paths: int) -> int | None:
+    def trial_steps(self, control: Any, n_paths: int) -> int | None:
         """Return the steps after which a first batch with no hit is given up, if it may be."""
         return None
 

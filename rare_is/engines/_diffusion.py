@@ -115,9 +115,10 @@ class DiffusionEngine(Stored, Engine):
             return 0
         return int(_CHUNK_OPERATIONS / (length * prepared.plan.cost))
 
-    def trial_steps(self, n_paths: int) -> int | None:
+    def trial_steps(self, control: Any, n_paths: int) -> int | None:
         if self.problem.max_steps or self.problem._horizon_steps:
             return None
+        self.prepare(control, Options())  # patience depends on what a step costs
         return max(int(self.patience / n_paths), _FEWEST_TRIAL_STEPS)
 
     def audit(self, paths: Paths) -> list[str]:

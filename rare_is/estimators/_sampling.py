@@ -16,7 +16,7 @@ from numpy.random import SeedSequence
 from tqdm.auto import tqdm
 
 from rare_is._validation import check_int, check_real
-from rare_is.engines._base import Engine, Options
+from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
 from rare_is.results._diagnostics import MIN_ESS
 from rare_is.results._estimate import Estimate
@@ -108,8 +108,7 @@ def _first_wave(
     engine: Engine, control: Any, size: int, seed: SeedSequence, options: dict[str, Any]
 ) -> Paths:
     """Run the first paths, but not to the bitter end if none of them shows a sign of arriving."""
-    engine.prepare(control, Options(**options))  # its patience depends on what a step costs
-    limit = engine.trial_steps(size)
+    limit = engine.trial_steps(control, size)
     if limit is not None and "max_steps" not in options:
         trial = engine.simulate(control, size, seed, max_steps=limit, **options)
         cut = trial.n_steps >= limit

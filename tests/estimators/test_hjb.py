@@ -1,7 +1,6 @@
 """HJBSolver against closed forms, quadrature, and the catalog's limits."""
 
 import math
-import pickle
 
 import numpy as np
 import pytest
@@ -9,9 +8,10 @@ import torch
 from scipy import integrate, stats
 from sklearn.base import clone
 
-from rare_is import HJBSolver, MonteCarloEstimator, Problem, catalog, load_control
+from rare_is import HJBSolver, Problem, catalog
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.sets import Ball, Box, HalfSpace
+from tests.estimators.storing import assert_stored_whole
 
 pytestmark = pytest.mark.filterwarnings("error::rare_is.exceptions.ReliabilityWarning")
 
@@ -189,12 +189,7 @@ def test_a_drift_that_is_no_gradient_agrees_with_simulation():
 
 
 def test_pickle_and_save(exit_50, tmp_path):
-    x, t = np.linspace(-1.5, -0.1, 7), np.linspace(0, 0.9, 7)
-    twin = pickle.loads(pickle.dumps(exit_50))
-    np.testing.assert_array_equal(twin.predict_value(x, t), exit_50.predict_value(x, t))
-    exit_50.control_.save(tmp_path / "control")
-    loaded = MonteCarloEstimator(control=load_control(tmp_path / "control"), random_state=0)
-    assert loaded.fit(exit_50.problem_).estimate(500) == twin.estimate(500)
+    assert_stored_whole(exit_50, tmp_path)
 
 
 def test_warns_beyond_the_grid_unless_given_a_domain(well):

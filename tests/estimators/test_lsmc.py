@@ -1,7 +1,6 @@
 """LSMCSolver against closed forms and the catalog's limits."""
 
 import math
-import pickle
 import warnings
 
 import numpy as np
@@ -11,10 +10,11 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from rare_is import HJBSolver, LSMCSolver, MonteCarloEstimator, Problem, catalog, load_control
+from rare_is import HJBSolver, LSMCSolver, Problem, catalog
 from rare_is.estimators._backward._regression import Regression
 from rare_is.exceptions import ReliabilityWarning, SimulationError
 from rare_is.sets import Box
+from tests.estimators.storing import assert_stored_whole
 
 pytestmark = [
     pytest.mark.filterwarnings("error:LSMCSolver"),
@@ -152,12 +152,7 @@ def test_init_gives_the_first_drift_and_reference_is_recorded():
 
 
 def test_pickle_and_save(exit_50, tmp_path):
-    x, t = np.linspace(-1.5, -0.1, 7), np.linspace(0, 0.9, 7)
-    twin = pickle.loads(pickle.dumps(exit_50))
-    np.testing.assert_array_equal(twin.predict_value(x, t), exit_50.predict_value(x, t))
-    exit_50.control_.save(tmp_path / "control")
-    loaded = MonteCarloEstimator(control=load_control(tmp_path / "control"), random_state=0)
-    assert loaded.fit(exit_50.problem_).estimate(500) == twin.estimate(500)
+    assert_stored_whole(exit_50, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.random import SeedSequence
 from rare_is import HJBSolver, Problem, ReinforceControlLearner, catalog, l2_error
 from rare_is.estimators._adam import Adam
 from rare_is.estimators._reinforcement import _reinforce_training
+from tests.references import REFERENCES
 
 PAPER = {
     "baseline": None,
@@ -64,7 +65,7 @@ def test_gaussians_cool_down_to_a_rare_crossing():
     model = ReinforceControlLearner(control="gaussian", batch_size=32, max_iter=80, random_state=0)
     result = model.fit(problem).estimate(2000)
     assert model.history_["heat"].iloc[0] > model.history_["heat"].iloc[-1] == 1
-    assert abs(result.value - 2.001647e-8) < 4 * result.stderr  # by quadrature of the Euler kernel
+    assert abs(result.value - REFERENCES["well-16"].chain) < 4 * result.stderr
     assert result.path_relative_error < 1
 
 

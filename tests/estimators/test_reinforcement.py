@@ -20,15 +20,12 @@ from rare_is import (
     sets,
 )
 from rare_is.exceptions import SimulationError
+from tests.references import REFERENCES
 
 LEARNERS = [ReinforceControlLearner, TD3ControlLearner]
 WELL = catalog.double_well(1.0, crossing="discrete")
-# By quadrature of the Euler kernel.
 WELL_CHAIN, WELL_4_CHAIN, WELL_16_CHAIN, EXIT_75_CHAIN = (
-    0.1581245,
-    5.354742e-3,
-    2.001647e-8,
-    2.88447e-2,
+    REFERENCES[name].chain for name in ("well-1", "well-4", "well-16", "exit-75")
 )
 GRID = np.linspace(-1.5, 0.9, 7)
 

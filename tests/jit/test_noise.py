@@ -1,7 +1,5 @@
 """Each check allows 4.5 standard errors, or a p-value of 1e-5."""
 
-import ctypes
-
 import numpy as np
 import pytest
 from numpy.random import SeedSequence
@@ -10,12 +8,10 @@ from scipy import stats
 from rare_is._jit._noise import STREAMS, noise_code, noise_state
 from rare_is.engines._seeds import child
 
-FILL = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 5, ctypes.c_int64)
-
 
 def draw(state, n):
     out = np.empty(n, np.float32)
-    FILL(noise_code().address)(state.ctypes.data, out.ctypes.data, 0, 0, 0, n // 2)
+    noise_code()([state, out], n // 2)
     return out
 
 

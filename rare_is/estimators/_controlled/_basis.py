@@ -114,16 +114,13 @@ def make_spline(
     return SplineControl(frame, clock, sized, n_times)
 
 
-def finer(control: SplineControl, most: int) -> SplineControl | None:
-    """Return a zero spline with a denser grid, if that has at most `most` coefficients."""
+def finer(control: SplineControl) -> SplineControl | None:
+    """Return a zero spline with a denser grid, or None for a sum or for too many cells."""
     (main, n_cells), *guides = control.groups
     n_cells = round(n_cells * 2.5 ** (1 / len(main[0])))
     if len(main) > 1 or n_cells > _MOST_CELLS:
         return None
-    denser = SplineControl(
-        control.frame, control.clock, [(main, n_cells), *guides], control.n_times
-    )
-    return denser if denser.coefficients.numel() <= most else None
+    return SplineControl(control.frame, control.clock, [(main, n_cells), *guides], control.n_times)
 
 
 def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any, Any, float]:

@@ -262,7 +262,7 @@ class ControlledTraining(DiffusionTraining):
             groups = [terms for terms, _ in old.groups]
             new = _basis.make_spline(old.frame, old.clock, groups, True, n_knots)
         elif isinstance(old, SplineControl) and n_knots is None:
-            new = _basis.finer(old, _LARGEST_GRID)
+            new, most = _basis.finer(old), min(most, _LARGEST_GRID)
         if new is None or new.coefficients.numel() > most:
             return False
         self.fine, self.last_delta = True, None
