@@ -17,6 +17,7 @@ from rare_is._jit._vectors import _cached
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl
 from rare_is.controls._spline import SplineControl
+from rare_is.problems._seams import dynamics_of
 
 #: Steps in a path, by dimension and number of paths. With a network, a quarter of them.
 STEPS = {
@@ -31,7 +32,7 @@ LEADS = {"torchsde": 10, "diffrax": 5, "jax scan": 2}
 
 def our_control(task, problem):
     """Return the task's control as one of the library's own."""
-    frame, box = Frame(problem._noise), np.full(task.dim, EDGE)
+    frame, box = Frame(dynamics_of(problem).noise), np.full(task.dim, EDGE)
     if task.control == "spline":
         control = SplineControl(frame, "none", [([[k] for k in range(task.dim)], CELLS)])
         value = np.pad(task.table.cumsum(1), [(0, 0), (1, 0)]) * (-2 * EDGE / CELLS / SIGMA)

@@ -4,7 +4,8 @@ import importlib
 import types
 
 from rare_is import catalog, exceptions, model_selection, plot, sets
-from rare_is._version import __version__
+from rare_is._util._former import keep_former_names as _keep_former_names
+from rare_is._util._version import __version__
 from rare_is.controls._base import Control
 from rare_is.controls._file import load_control
 from rare_is.controls._simple import FunctionControl
@@ -15,12 +16,12 @@ from rare_is.estimators._control_variates import ControlVariate
 from rare_is.estimators._controlled._estimator import ControlledISEstimator
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._hjb import HJBSolver
-from rare_is.estimators._learning import l2_error
 from rare_is.estimators._monte_carlo import MonteCarloEstimator
 from rare_is.estimators._policy._iteration import PolicyIterationSolver
 from rare_is.estimators._policy._learner import PolicyOnlyLearner
 from rare_is.estimators._reinforcement._reinforce import ReinforceControlLearner
 from rare_is.estimators._reinforcement._td3 import TD3ControlLearner
+from rare_is.estimators._shared._learning import l2_error
 from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.estimators._sweep import rate_function, scgf_sweep
 from rare_is.problems._chain import ChainProblem
@@ -64,6 +65,8 @@ __all__ = [
     "scgf_sweep",
     "sets",
 ]
+
+_keep_former_names()
 
 
 def __getattr__(name: str) -> types.ModuleType:

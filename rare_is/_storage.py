@@ -3,15 +3,13 @@
 A `Stored` object pickles as one call, `unseal(format, python, payload)`. All else, its own class
 included, is inside the payload, which this module reads. So a later release is free to
 
-- move a class or function to another module: it is found by its name;
-- rename one, with an entry in `RENAMED`;
+- move or rename a class or function, with an entry in `_util/_former.MOVED`;
 - add a hyperparameter: it gets its default;
 - change other attributes, with a `__setstate__` that upgrades the old ones and a higher `FORMAT`.
 """
 
 import contextlib
 import copy
-import importlib
 import io
 import os
 import pickle
@@ -30,14 +28,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from rare_is._calculus import autograd_on
-from rare_is._validation import shown
-from rare_is._version import __version__
+from rare_is._util._calculus import autograd_on
+from rare_is._util._former import MOVED
+from rare_is._util._validation import shown
+from rare_is._util._version import __version__
 from rare_is.exceptions import FormatError
 
 FORMAT = 1
-#: The present names of classes and functions that older pickles and control files mention.
-RENAMED: dict[str, str] = {}
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 _REGISTRY_LOCK = threading.RLock()
@@ -165,23 +162,13 @@ class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if module.partition(".")[0] != "rare_is":
             return super().find_class(module, name)
-        name = RENAMED.get(name, name)
-        with contextlib.suppress(ImportError, AttributeError):
-            importlib.import_module(module)
-            return super().find_class(module, name)
-        head = name.partition(".")[0]
-        homes = [
-            home
-            for home, loaded in list(sys.modules.items())
-            if home.startswith("rare_is.")
-            and getattr(vars(loaded).get(head), "__module__", None) == home
-        ]
-        if len(homes) != 1:
+        try:
+            return super().find_class(*MOVED.get((module, name), (module, name)))
+        except (ImportError, AttributeError) as error:
             raise FormatError(
                 f"This pickle needs {module}.{name}, which rare_is {__version__} does not have. "
                 "Open it with the release that wrote it, or a newer one."
-            )
-        return super().find_class(homes[0], name)
+            ) from error
 
 
 class Stored:

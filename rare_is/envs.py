@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._validation import as_array, check_int, check_real, import_extra, shown
+from rare_is._util._validation import as_array, check_int, check_real, import_extra, shown
 from rare_is.controls._simple import FunctionControl
 from rare_is.engines import _dynamics
 from rare_is.engines._audit import divergence_cause
 from rare_is.engines._base import Options
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import is_time_dependent, stepping_of
 from rare_is.results._paths import Outcome
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class _Interface:
             )
         self.max_action = check_real("max_action", max_action, 0)
         self.dim, self.noise_dim = problem.dim, problem.noise_dim
-        self.has_clock = problem._is_time_dependent
+        self.has_clock = is_time_dependent(problem)
 
     def spaces(self) -> tuple[Any, Any]:
         """Return the spaces of one observation and of one action."""
@@ -79,7 +80,9 @@ class _Episodes:
 
     def observations(self) -> np.ndarray:
         rows = torch.from_numpy(self.rows)
-        return self.interface.observe(rows[:, :-4], rows[:, -4] * self.problem._dt).numpy()
+        return self.interface.observe(
+            rows[:, :-4], rows[:, -4] * stepping_of(self.problem).dt
+        ).numpy()
 
     def step(self, actions: Any, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """Return rewards, terminations, truncations, and log weights for paths that end."""
@@ -109,7 +112,7 @@ class _Episodes:
             unpaid = costs[ended] + self.failure_cost * ~truncated[ended]
             costs[ended] = np.where(paths.counted, paths.costs, unpaid)
             log_weights[ended] = paths.log_weights
-        rewards = spent - costs - np.square(u).sum(1) * (problem._dt / 2)
+        rewards = spent - costs - np.square(u).sum(1) * (stepping_of(problem).dt / 2)
         return rewards, ended & ~truncated, truncated, log_weights
 
 

@@ -17,9 +17,9 @@ Examples
 import math
 from typing import Any
 
-from rare_is._calculus import autograd_on
-from rare_is._validation import shown
-from rare_is.estimators._base import RareEventEstimator
+from rare_is._util._calculus import autograd_on
+from rare_is._util._validation import shown
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.results._estimate import Estimate
 from rare_is.results._rate import RateEstimate
 

@@ -19,12 +19,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rare_is._calculus import value_and_jacobian
-from rare_is._constants import constant
-from rare_is._functions import UserFunction, far_states, probe_states
-from rare_is._margins import margin
+from rare_is._functions._levels import margin
+from rare_is._functions._user import UserFunction, far_states, probe_states
 from rare_is._storage import Stored
-from rare_is._validation import as_array, as_states, check_real, shown
+from rare_is._util._calculus import value_and_jacobian
+from rare_is._util._placement import constant
+from rare_is._util._validation import as_array, as_states, check_real, shown
 
 __all__ = ["Ball", "Box", "HalfSpace", "Region", "Set"]
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from rare_is import sets
-from rare_is._functions import probe_states
+from rare_is._functions._user import probe_states
 
 POINTS = np.random.default_rng(0).normal(0, 1.5, (400, 2))
 X, Y = POINTS.T

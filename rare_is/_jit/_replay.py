@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._calculus import value_and_jacobian
 from rare_is._jit._graph import TraceError
 from rare_is._jit._rules import BINARY, UNARY
 from rare_is._jit._trace import trace
+from rare_is._util._calculus import value_and_jacobian
 
 #: All that a stored graph can do. Files name these, so none may be removed.
 _OPERATIONS: dict[str, Callable[..., Tensor]] = {

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rare_is._calculus import autograd_on
+from rare_is._util._calculus import autograd_on
 
 
 def signature(

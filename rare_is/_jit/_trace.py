@@ -17,9 +17,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from rare_is._calculus import autograd_on
 from rare_is._jit._graph import Graph, Node, Symbols, TraceError
 from rare_is._jit._rules import FACTORIES, MOVES, RULES, look_up
+from rare_is._util._calculus import autograd_on
 
 
 @dataclasses.dataclass

@@ -8,7 +8,7 @@ import torch
 from scipy import sparse, special
 from torch import Tensor
 
-from rare_is._validation import check_choice, check_int, check_real
+from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._mdp import MDP
 

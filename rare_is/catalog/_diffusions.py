@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rare_is._constants import constant
-from rare_is._validation import as_array, check_int, check_real
+from rare_is._util._placement import constant
+from rare_is._util._validation import as_array, check_int, check_real
 from rare_is.problems._diffusion import Problem
 from rare_is.sets import Ball, Box, HalfSpace, Region
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is._storage import Stored
-from rare_is._validation import as_array, as_states
+from rare_is._util._validation import as_array, as_states
 
 #: The most states that are evaluated at once, and the most numbers in them.
 _BATCH, _BATCH_ENTRIES = 16_384, 2**17

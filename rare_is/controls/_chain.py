@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from torch import Tensor
 
-from rare_is._validation import as_states, check_memory
+from rare_is._util._validation import as_states, check_memory
 from rare_is.controls._base import Control
 from rare_is.problems._graph import Graph, Moves, StateIndex, state_name
 from rare_is.problems._stochastic import as_indices, as_integers

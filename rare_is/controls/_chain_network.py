@@ -9,11 +9,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rare_is._validation import shown
+from rare_is._util._validation import shown
 from rare_is.controls._chain import ChainControl, check_states, check_times
 from rare_is.controls._network import dense_layers
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import Moves
+from rare_is.problems._seams import stepping_of
 
 
 class Perceptron(torch.nn.Module):
@@ -92,7 +93,7 @@ class UnlistedControl(ChainControl):
                 "This control changes the moves of a chain, which are code and so were not in its "
                 "file. Use control.attach(problem).predict(X)."
             )
-        problem, horizon = self._problem, self._problem._horizon_steps
+        problem, horizon = self._problem, stepping_of(self._problem).horizon_steps
         x = check_states(X, problem.dim)
         times = check_times(t, len(x), horizon and horizon - 1)
         moves = problem._moves_from(x, times)

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from rare_is._calculus import autograd_on
-from rare_is._functions import UserFunction
+from rare_is._functions._user import UserFunction
 from rare_is._jit._graph import TraceError
 from rare_is._jit._replay import ReplayedFunction
-from rare_is._storage import FORMAT, RENAMED, atomic_write, check_format
-from rare_is._validation import shown
-from rare_is._version import __version__
+from rare_is._storage import FORMAT, atomic_write, check_format
+from rare_is._util._calculus import autograd_on
+from rare_is._util._former import present_name
+from rare_is._util._validation import shown
+from rare_is._util._version import __version__
 from rare_is.controls._base import Control
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.exceptions import FormatError
@@ -131,7 +132,7 @@ def _decode(data: Any, archive: zipfile.ZipFile) -> Any:
     if not isinstance(data, dict):
         return data
     if "class" in data:
-        name = RENAMED.get(data["class"], data["class"])
+        name = present_name(data["class"])
         if name not in _classes():
             raise ValueError(f"rare_is {__version__} has no control called {shown(name)}")
         return _classes()[name](**_decode(data["arguments"], archive))

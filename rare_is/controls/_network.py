@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._validation import check_choice, check_int, shown
+from rare_is._util._validation import check_choice, check_int, shown
 from rare_is.controls._frame import Frame
 from rare_is.controls._framed import FramedControl
 

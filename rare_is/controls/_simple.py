@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._functions import UserFunction, probe_states
-from rare_is._validation import check_int
+from rare_is._functions._user import UserFunction, probe_states
+from rare_is._util._validation import check_int
 from rare_is.controls._base import DiffusionControl
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._constants import constant
+from rare_is._util._placement import constant
 from rare_is.controls._frame import Frame
 from rare_is.controls._framed import FramedControl
 

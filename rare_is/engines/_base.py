@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.random import SeedSequence
 
-from rare_is._validation import check_memory
+from rare_is._util._validation import check_memory
 from rare_is.engines._seeds import child
 from rare_is.engines._workers import cancelled, run_tasks
 from rare_is.results._paths import Paths

@@ -10,6 +10,7 @@ from rare_is.controls._chain import ActionTable, ChainControl, ChainTable
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._walk import cumulate, walk
 from rare_is.problems._graph import AVOID, TARGET
+from rare_is.problems._seams import starts_of, stepping_of, stopping_of
 from rare_is.problems._stochastic import edge_sources
 from rare_is.results._paths import Outcome, Paths, Steps
 
@@ -94,7 +95,7 @@ class ChainEngine(Engine):
     def _set_mode(self, compiled: bool) -> None:
         self.name, self.threaded = "fused" if compiled else "torch", compiled
         self.patience = 5e8 if compiled else 1e7
-        fewest = 16 if self.problem._is_long_time else 256
+        fewest = 16 if stopping_of(self.problem).is_long_time else 256
         self.chunk_limits = (fewest, 16_384) if compiled else (1024, 4096)
 
     def prepare(self, control: Any, options: Options) -> None:
@@ -115,14 +116,16 @@ class ChainEngine(Engine):
 
     def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
         problem, rng = self.problem, np.random.default_rng(seed)
-        if problem._is_long_time:
+        if stopping_of(problem).is_long_time:
             end = last_step = options.max_steps or problem.max_steps or SAMPLE_STEPS
         else:
-            end = problem._horizon_steps
-            last_step = min(n for n in (end, problem._max_steps, options.max_steps) if n)
+            end = stepping_of(problem).horizon_steps
+            last_step = min(
+                n for n in (end, stepping_of(problem).max_steps, options.max_steps) if n
+            )
         starts = options.starts
         if starts is None:
-            starts = problem._starts[rng.integers(len(problem._starts), size=n_paths)]
+            starts = starts_of(problem)[rng.integers(len(starts_of(problem)), size=n_paths)]
         if isinstance(control, ChainTable):
             graph = self._graph
             numbers = graph.locate(starts)
@@ -152,7 +155,9 @@ class ChainEngine(Engine):
         walkers.outcomes[:] = _endings(kinds, problem.stop_at_target)
         running = np.flatnonzero((walkers.outcomes == 0) & (walkers.times < last_step))
         records, n_rows = [(running[:0], states[:0], running[:0], walkers.costs[:0])], 0
-        open_ended = not (problem._horizon_steps or problem.max_steps or options.max_steps)
+        open_ended = not (
+            stepping_of(problem).horizon_steps or problem.max_steps or options.max_steps
+        )
         while len(running) and not options.expired():
             x, t = states[running], walkers.times[running]
             if options.record:

@@ -13,7 +13,7 @@ from numpy.random import SeedSequence
 
 from rare_is._jit._graph import TraceError
 from rare_is._storage import Stored
-from rare_is._validation import check_choice, shown
+from rare_is._util._validation import check_choice, shown
 from rare_is.controls._base import DiffusionControl
 from rare_is.engines._audit import audit
 from rare_is.engines._base import Engine, Options
@@ -21,6 +21,7 @@ from rare_is.engines._fused import FusedBackend, Plan
 from rare_is.engines._torch import run_torch
 from rare_is.exceptions import SlowEngineWarning
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Paths
 
 # torch's tracing modes are not meant for several threads at once.
@@ -66,10 +67,9 @@ class DiffusionEngine(Stored, Engine):
         self.dtype = resolve_dtype(dtype) or (torch.float64 if on_cpu else torch.float32)
         if engine == "fused" and not on_cpu:
             raise ValueError(f"engine='fused' runs on the CPU; got device={device!r}. Use 'auto'.")
-        if self.dtype == torch.float32 and problem._max_steps > _SINGLE_PRECISION_STEPS:
-            raise ValueError(
-                f"dtype=float32 cannot count {problem._max_steps} steps. Use float64, or raise dt."
-            )
+        most = stepping_of(problem).max_steps
+        if self.dtype == torch.float32 and most > _SINGLE_PRECISION_STEPS:
+            raise ValueError(f"dtype=float32 cannot count {most} steps. Use float64, or raise dt.")
         self._use("fused" if on_cpu and engine in ("auto", "fused") else "torch")
         self._backend: FusedBackend | None = None
 
@@ -110,13 +110,13 @@ class DiffusionEngine(Stored, Engine):
         )
 
     def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
-        length = options.path_length or self.problem._horizon_steps
+        length = options.path_length or stepping_of(self.problem).horizon_steps
         if prepared.plan is None or not length:
             return 0
         return int(_CHUNK_OPERATIONS / (length * prepared.plan.cost))
 
     def trial_steps(self, control: Any, n_paths: int) -> int | None:
-        if self.problem.max_steps or self.problem._horizon_steps:
+        if self.problem.max_steps or stepping_of(self.problem).horizon_steps:
             return None
         self.prepare(control, Options())  # patience depends on what a step costs
         return max(int(self.patience / n_paths), _FEWEST_TRIAL_STEPS)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rare_is.engines._base import Options
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import costs_of, dynamics_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths, Steps
 from rare_is.sets import Set
 
@@ -29,8 +30,14 @@ class Lanes(NamedTuple):
 
 def settings_of(problem: Problem, options: Options) -> Tensor:
     """Return the numbers that `advance` takes at run time, so that they need no recompiling."""
-    last = min(problem._max_steps, options.max_steps or math.inf)
-    values = [problem._dt, options.heat, options.target_growth, options.avoid_growth, last]
+    last = min(stepping_of(problem).max_steps, options.max_steps or math.inf)
+    values = [
+        stepping_of(problem).dt,
+        options.heat,
+        options.target_growth,
+        options.avoid_growth,
+        last,
+    ]
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
@@ -46,19 +53,23 @@ def advance(
         shift = u * dt
         log_ratio = log_ratio - (shift * (kick + 0.5 * shift)).sum(1) / spread**2
         kick = kick + shift
-    moved = x + problem._velocity(x, t) * dt + problem._noise.times(x, kick)
-    cost = lanes.cost + problem._cost("running_cost", x, t) * dt
+    moved = x + dynamics_of(problem).velocity(x, t) * dt + dynamics_of(problem).noise.times(x, kick)
+    cost = lanes.cost + costs_of(problem).running(x, t) * dt
     step = lanes.step + 1
 
     # Later tests overrule earlier ones.
     outcome = torch.where(step >= last_step, float(Outcome.TRUNCATED), torch.zeros_like(step))
     checksum = moved.sum(1) + cost + log_ratio
     reach = OVERSHOOT * spread if problem.crossing == "continuous" else None
-    if problem._horizon_steps is not None:
-        outcome = torch.where(step >= problem._horizon_steps, float(Outcome.HORIZON), outcome)
+    if (end := stepping_of(problem).horizon_steps) is not None:
+        outcome = torch.where(step >= end, float(Outcome.HORIZON), outcome)
     for region, growth, name in (
-        (problem._target if problem.stop_at_target else None, target_growth, Outcome.TARGET),
-        (problem._avoid, avoid_growth, Outcome.AVOID),
+        (
+            stopping_of(problem).target if problem.stop_at_target else None,
+            target_growth,
+            Outcome.TARGET,
+        ),
+        (stopping_of(problem).avoid, avoid_growth, Outcome.AVOID),
     ):
         if region is not None:
             level = _shifted_level(problem, region, moved, reach)
@@ -73,7 +84,7 @@ def advance(
 
 def _shifted_level(problem: Problem, region: Set, x: Tensor, reach: Tensor | None) -> Tensor:
     """Return the level of `region` with its boundary moved `reach * |sigma' n|` towards `x`."""
-    noise = problem._noise
+    noise = dynamics_of(problem).noise
     if reach is None:
         return region._level(x)
     if region._is_distance and noise.is_scalar:
@@ -101,10 +112,10 @@ def draw_starts(
     starts = np.zeros((n_paths, problem.dim + 1))
     if options.starts is not None:
         starts[:, :-1] = options.starts
-    elif len(problem._starts) == 1:
-        starts[:, :-1] = problem._starts
+    elif len(starts_of(problem)) == 1:
+        starts[:, :-1] = starts_of(problem)
     else:
-        starts[:, :-1] = problem._starts[rng.integers(len(problem._starts), size=n_paths)]
+        starts[:, :-1] = starts_of(problem)[rng.integers(len(starts_of(problem)), size=n_paths)]
     if options.start_steps is not None:
         starts[:, -1] = options.start_steps
     return starts
@@ -116,17 +127,19 @@ def finish(problem: Problem, options: Options, starts: np.ndarray, ends: np.ndar
     states = np.ascontiguousarray(ends[:, :-4])
     steps, costs, log_ratios, outcomes = np.ascontiguousarray(ends[:, -4:].T)
     outcomes = np.where(outcomes == 0, Outcome.TRUNCATED, outcomes).astype(np.int8)
-    times = steps * problem._dt
+    times = steps * stepping_of(problem).dt
     with torch.no_grad():
-        if problem._target is not None and not problem.stop_at_target:
-            level = problem._target._level(torch.from_numpy(states)).numpy()
+        if (target := stopping_of(problem).target) is not None and not problem.stop_at_target:
+            level = target._level(torch.from_numpy(states)).numpy()
             arrived = outcomes == Outcome.HORIZON
             outcomes[arrived & (level <= options.target_growth)] = Outcome.TARGET
             outcomes[arrived & np.isnan(level)] = Outcome.DIVERGED
-        counts = outcomes == (Outcome.HORIZON if problem._target is None else Outcome.TARGET)
+        counts = outcomes == (
+            Outcome.HORIZON if stopping_of(problem).target is None else Outcome.TARGET
+        )
         if callable(problem.terminal_cost):
             x, t = torch.from_numpy(states[counts]), torch.from_numpy(times[counts])
-            terminal = problem._cost("terminal_cost", x, t).numpy()
+            terminal = costs_of(problem).terminal(x, t).numpy()
             costs[counts] += terminal
             best = terminal[np.isfinite(terminal)].min(initial=0.0)
         else:
@@ -143,7 +156,7 @@ def finish(problem: Problem, options: Options, starts: np.ndarray, ends: np.ndar
 
 def recorded_steps(problem: Problem, n_paths: int, owners: np.ndarray, rows: np.ndarray) -> Steps:
     """Sort recorded rows by path. Each holds x, step, cost, log ratio, u, normal and score."""
-    d, m, dt = problem.dim, problem.noise_dim, problem._dt
+    d, m, dt = problem.dim, problem.noise_dim, stepping_of(problem).dt
     order = np.argsort(owners.astype(np.uint16 if n_paths <= 2**16 else np.int64), kind="stable")
     rows = np.take(rows, order, axis=0)
 

@@ -11,7 +11,7 @@ import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
-from rare_is._functions import probe_states
+from rare_is._functions._user import probe_states
 from rare_is._jit._checked import compile_checked
 from rare_is._jit._graph import TraceError
 from rare_is._jit._noise import STREAMS, noise_code, noise_state
@@ -23,6 +23,7 @@ from rare_is.engines._base import Options
 from rare_is.engines._kernel import run_lanes
 from rare_is.engines._seeds import child
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of
 from rare_is.results._paths import Paths
 
 _SINGLE: np.dtype = np.dtype(np.float32)
@@ -50,7 +51,7 @@ class FusedBackend:
     """Compiles a problem and its controls, and runs chunks of paths. Raises `TraceError`."""
 
     def __init__(self, problem: Problem, dtype: np.dtype) -> None:
-        opaque = [name for name, function in problem._functions.items() if function.opaque]
+        opaque = [name for name, function in functions_of(problem).items() if function.opaque]
         if set(opaque) - {"terminal_cost"}:
             raise TraceError(f"{opaque[0]} goes through numpy, or hides its gradient from torch")
         self.problem, self.dtype = problem, dtype
@@ -58,14 +59,14 @@ class FusedBackend:
         self._modules: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
         # Compiled code is checked near the starts, and further out to meet other branches.
         rng = np.random.default_rng(0)
-        near = probe_states(problem._starts)
+        near = probe_states(starts_of(problem))
         x = near[rng.integers(len(near), size=2 * BLOCK)]
         kicks = torch.from_numpy(rng.standard_normal((len(x), problem.noise_dim)))
         distances = torch.logspace(-2, 0.3, len(x), dtype=x.dtype)[:, None]
-        self._x = _rounded(x + problem._noise.times(x, kicks * distances).detach())
+        self._x = _rounded(x + dynamics_of(problem).noise.times(x, kicks * distances).detach())
         self._normal = _rounded(torch.from_numpy(rng.standard_normal(kicks.shape)))
         self._step = torch.from_numpy(
-            rng.integers(min(problem._max_steps, 1000), size=len(x))
+            rng.integers(min(stepping_of(problem).max_steps, 1000), size=len(x))
         ).double()
 
     def plan(self, control: DiffusionControl, options: Options) -> Plan:
@@ -168,7 +169,7 @@ class FusedBackend:
         )
 
     def _control(self, control: Any, gradients: bool) -> tuple[Program, int]:
-        dt, d, m = self.problem._dt, self.problem.dim, self.problem.noise_dim
+        dt, d, m = stepping_of(self.problem).dt, self.problem.dim, self.problem.noise_dim
 
         def evaluate(x: Tensor, step: Tensor, normal: Tensor) -> Sequence[Tensor]:
             if not gradients:
@@ -188,7 +189,7 @@ class FusedBackend:
 
     def _score(self, score: Any, _: bool) -> Program:
         return compile_checked(
-            lambda x, step: [score(x, step * self.problem._dt)],
+            lambda x, step: [score(x, step * stepping_of(self.problem).dt)],
             [self._x, self._step],
             _tensors(score),
             [self._arrays(2, 0)[0], *[np.zeros((2, 1, BLOCK))] * 3],

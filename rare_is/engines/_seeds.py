@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.random import SeedSequence
 
-from rare_is._validation import shown
+from rare_is._util._validation import shown
 
 
 def root_seed(random_state: Any, fallback: int | None = None) -> SeedSequence:

@@ -16,6 +16,7 @@ from rare_is.engines._dynamics import Lanes
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.engines._torch_compile import CompiledStep, Step
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import starts_of, stepping_of
 from rare_is.results._paths import Paths
 
 #: Steps between visits to the host, at which finished paths are dropped.
@@ -45,7 +46,7 @@ def run_torch(
     gradients = first.new_zeros((n_paths, control.coefficients.numel() if options.gradients else 0))
     step: Step = functools.partial(step_lanes, problem)
     if compiled:
-        step = CompiledStep(step, torch.tensor(problem._starts[0], device=device, dtype=dtype))
+        step = CompiledStep(step, torch.tensor(starts_of(problem)[0], device=device, dtype=dtype))
     with torch.no_grad():
         while len(owners):
             # Single-precision noise is several times cheaper to draw, and as good.
@@ -53,10 +54,12 @@ def run_torch(
             for normal in torch.randn(
                 shape, generator=generator, device=device, dtype=torch.float32
             ):
-                normal, t, u = normal.to(dtype), lanes.step * problem._dt, None
+                normal, t, u = normal.to(dtype), lanes.step * stepping_of(problem).dt, None
                 if options.gradients:
                     x, times = control._cast(lanes.x, t)
-                    increment = normal * (lanes.outcome == 0)[:, None] * math.sqrt(problem._dt)
+                    increment = (
+                        normal * (lanes.outcome == 0)[:, None] * math.sqrt(stepping_of(problem).dt)
+                    )
                     u, terms, index = control._sensitivity(x, times, increment.to(x))
                     places = index + owners[:, None] * gradients.shape[1]
                     gradients.view(-1).index_add_(0, places.ravel(), terms.to(dtype).ravel())

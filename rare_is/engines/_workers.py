@@ -12,7 +12,7 @@ import torch
 from joblib.parallel import get_active_backend
 
 from rare_is._storage import seal, unseal
-from rare_is._validation import shown
+from rare_is._util._validation import shown
 
 T = TypeVar("T")
 

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.random import SeedSequence
 from torch import Tensor
 
-from rare_is._validation import check_choice, check_real, shown
+from rare_is._util._validation import check_choice, check_real, shown
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
 from rare_is.estimators._backward._bsde import regularised, split_costs
 from rare_is.estimators._backward._shooting import summed_corrections
-from rare_is.estimators._learning import as_control
-from rare_is.estimators._sampling import Budget, draw_estimate
+from rare_is.estimators._shared._learning import as_control
+from rare_is.estimators._shared._waves import Budget, draw_estimate
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Outcome, Paths
 
@@ -123,7 +124,7 @@ class _ShootingEngine(Engine):
             paths = self.inner.run_chunk(control, min(size, n_paths), stream, options)
             running, terminal = split_costs(problem, paths)
             shots = paths.log_likelihood_ratios - running - regularised(terminal, self.log_epsilon)
-            shots += summed_corrections(self.variate, paths, problem._dt)
+            shots += summed_corrections(self.variate, paths, stepping_of(problem).dt)
             lost = np.isnan(shots) | np.isin(paths.outcomes, (Outcome.TRUNCATED, Outcome.DIVERGED))
             shots[lost] = -np.inf
             parts.append(dataclasses.replace(paths, log_weights=shots, steps=None))
@@ -196,11 +197,11 @@ def _checked(method: Any, model: Any) -> ControlVariate:
             f"{shown(method)}."
         )
     problem = model.problem_
-    if not isinstance(problem, Problem) or problem._is_long_time:
+    if not isinstance(problem, Problem) or stopping_of(problem).is_long_time:
         raise ValueError(
             "A control variate needs a diffusion whose paths end. Use method='importance'."
         )
-    if problem._can_fail and not hasattr(model, "_regularisation_"):
+    if stopping_of(problem).can_fail and not hasattr(model, "_regularisation_"):
         raise ValueError(
             "Paths of this problem can fail to count, so a control variate needs the control of "
             "a regularised problem. Fit LSMCSolver or DeepBSDESolver, or use method='importance'."

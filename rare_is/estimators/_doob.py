@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
-from rare_is._validation import check_int, check_real
+from rare_is._util._validation import check_int, check_real
 from rare_is.controls._chain import ChainTable
-from rare_is.estimators._chain_base import DoobEstimator
+from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.exact._doob import solve
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem

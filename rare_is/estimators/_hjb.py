@@ -12,20 +12,35 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._calculus import autograd_on
-from rare_is._validation import as_array, as_states, check_int, check_memory, check_real, shown
+from rare_is._util._calculus import autograd_on
+from rare_is._util._validation import (
+    as_array,
+    as_states,
+    check_int,
+    check_memory,
+    check_real,
+    shown,
+)
 from rare_is.controls._frame import Frame
 from rare_is.controls._grid import GridControl
 from rare_is.engines._base import Options
-from rare_is.estimators._base import RareEventEstimator
-from rare_is.estimators._learning import ValueMixin
-from rare_is.estimators._sampling import progress_bar
+from rare_is.estimators._shared._base import RareEventEstimator
+from rare_is.estimators._shared._learning import ValueMixin
+from rare_is.estimators._shared._waves import progress_bar
 from rare_is.exact._grid import filled
 from rare_is.exact._grid_chain import TARGET, cost, level, stopping_sets, velocity
 from rare_is.exact._grid_limit import Solution, grid_bytes, solve_to_limit
 from rare_is.exact._grid_solve import Equation
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import (
+    dynamics_of,
+    functions_of,
+    is_time_dependent,
+    starts_of,
+    stepping_of,
+    stopping_of,
+)
 
 #: Defaults by dimension.
 _RTOL = (1e-4, 2e-3, 1e-2)
@@ -150,14 +165,14 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         check_is_fitted(self)
         problem = self.problem_
         sets = [region for region in (problem.target, problem.avoid) if region is not None]
-        moving = [problem._functions.get(name) for name in ("potential", "drift")]
+        moving = [functions_of(problem).get(name) for name in ("potential", "drift")]
         if not sets or any(function and function.takes_time for function in moving):
             raise ValueError(
                 "A mean hitting time needs a target or avoid, and dynamics that do not depend on "
                 "time. Otherwise average final_times of MonteCarloEstimator's sample()."
             )
         region = sets[0] | sets[-1]
-        x = problem._starts if X is None else as_states("X", X, problem.dim)
+        x = starts_of(problem) if X is None else as_states("X", X, problem.dim)
         times, outside = np.zeros(len(x)), ~region.contains(x)
         if outside.any():
             plain = {"avoid": None, "horizon": None, "running_cost": 0.0, "terminal_cost": 0.0}
@@ -177,9 +192,9 @@ class HJBSolver(ValueMixin, RareEventEstimator):
 
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         engine = self._engine(problem, n_jobs)
-        duration = problem.horizon if problem._horizon_steps else None
-        if duration is None and problem._is_time_dependent:
-            duration = min(100, problem._max_steps) * problem._dt
+        duration = problem.horizon if stepping_of(problem).horizon_steps else None
+        if duration is None and is_time_dependent(problem):
+            duration = min(100, stepping_of(problem).max_steps) * stepping_of(problem).dt
         solution = self._solve(Equation(problem, duration=duration))
         control = _control_of(solution)
         engine.prepare(control, Options())
@@ -244,7 +259,7 @@ class HJBSolver(ValueMixin, RareEventEstimator):
             return None
         box = as_array("domain", self.domain)
         box = box[:, None] if box.ndim == 1 else box
-        starts = problem._starts
+        starts = starts_of(problem)
         if box.shape != (2, problem.dim) or not ((box[0] < starts) & (starts < box[1])).all():
             raise ValueError(
                 f"domain must be the lowest and the highest corner, of shape (2, {problem.dim}), "
@@ -257,8 +272,8 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         equation = self._solution_.domain.equation
         ended = t >= (problem.horizon or math.inf)
         counts = ended.copy()
-        if problem._target is not None:
-            counts &= level(problem._target, x) <= 0
+        if (target := stopping_of(problem).target) is not None:
+            counts &= level(target, x) <= 0
         for kind, region in stopping_sets(problem).items():
             inside = level(region, x) <= 0
             ended, counts = ended | inside, np.where(inside, kind == TARGET, counts)
@@ -323,7 +338,7 @@ def _control_of(solution: Solution) -> GridControl:
         last = moment == n_times - 1 and equation.clock == "horizon"
         tables[:-1, moment] = field.slopes(moment - last)
         tables[-1, moment] = -filled(field.logs[moment - last])
-    if problem._can_fail:
+    if stopping_of(problem).can_fail:
         tables[:-1] *= _restraint(solution, tables[:-1])
     shape = np.array(field.logs.shape)
     room = _TABLE_SIZE / tables.size
@@ -332,7 +347,7 @@ def _control_of(solution: Solution) -> GridControl:
         shape = np.where(shape > 1, np.maximum(shape * shrink, 2), 1).astype(int)
         zoom = shape / field.logs.shape
         tables = np.stack([ndimage.zoom(table, zoom, order=1, mode="nearest") for table in tables])
-    control = GridControl(Frame(problem._noise), equation.clock, shape.tolist())
+    control = GridControl(Frame(dynamics_of(problem).noise), equation.clock, shape.tolist())
     control.place(grid.low, grid.high, equation.duration or 1.0)
     control.table.copy_(torch.from_numpy(np.moveaxis(tables, 0, -1).ravel()))
     return control
@@ -347,12 +362,12 @@ def _restraint(solution: Solution, forces: np.ndarray) -> np.ndarray:
     problem, grid = solution.domain.equation.problem, solution.fine.grid
     points = grid.points(grid.places())
     with torch.no_grad(), np.errstate(all="ignore"):
-        sigma = np.nan_to_num(problem._noise.matrix(torch.from_numpy(points)).numpy())
+        sigma = np.nan_to_num(dynamics_of(problem).noise.matrix(torch.from_numpy(points)).numpy())
         speeds = np.linalg.norm(velocity(problem, points), axis=1)
         against = np.nan_to_num(2 * speeds / np.linalg.norm(sigma, axis=(1, 2)))
         flat = forces.reshape(problem.dim, -1, grid.size)
         sizes = np.linalg.norm(np.einsum("ndm,dtn->tnm", sigma, flat), axis=2)
-        nearest = np.rint((problem._starts - grid.low) / grid.spacing).astype(int)
+        nearest = np.rint((starts_of(problem) - grid.low) / grid.spacing).astype(int)
         at_start = sizes[0, np.ravel_multi_index(tuple(nearest.T), grid.shape, mode="clip")].min()
-        allowed = against + max(1.5 / math.sqrt(problem._dt), at_start)
+        allowed = against + max(1.5 / math.sqrt(stepping_of(problem).dt), at_start)
         return np.minimum(allowed / sizes, 1.0).reshape(forces.shape[1:])

@@ -11,17 +11,18 @@ from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from rare_is._validation import as_array, shown
+from rare_is._util._validation import as_array, shown
 from rare_is.engines._seeds import child, root_seed
 from rare_is.estimators._actor_critic._estimator import KLActorCritic
-from rare_is.estimators._chain_base import DoobEstimator
 from rare_is.estimators._doob import DoobSolver
-from rare_is.estimators._long_run import burn_in, run_on
-from rare_is.estimators._sampling import progress_bar
+from rare_is.estimators._shared._doob_base import DoobEstimator
+from rare_is.estimators._shared._long_run import burn_in, run_on
+from rare_is.estimators._shared._waves import progress_bar
 from rare_is.exact._doob import stationary
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import costs_of, stopping_of
 
 #: The steady state of a learned control is sampled by this many paths, at this many times.
 _PATHS, _TIMES = 32, 200
@@ -141,7 +142,7 @@ def _passes(grid: np.ndarray) -> list[list[int]]:
 
 def _long_time_problem(make_problem: Callable[[float], Any], s: float) -> Any:
     problem = make_problem(s)
-    if not (isinstance(problem, ChainProblem | Problem) and problem._is_long_time):
+    if not (isinstance(problem, ChainProblem | Problem) and stopping_of(problem).is_long_time):
         raise ValueError(
             f"make_problem({s:g}) must return a ChainProblem or Problem with horizon=math.inf and "
             f"no sets; got {shown(problem)}."
@@ -166,7 +167,7 @@ def _steady_averages(model: Any, other: Any, seed: SeedSequence) -> tuple[float,
     if isinstance(problem, Problem):
         states = torch.from_numpy(x).double()
         with torch.no_grad():
-            change = problem._cost("running_cost", states) - other._cost("running_cost", states)
+            change = costs_of(problem).running(states) - costs_of(other).running(states)
         return float(change.mean()), -float(np.square(control.predict(x)).sum(1).mean()) / 2
     t = np.zeros(len(x), np.int64)
     graph = problem._listed(thorough=hasattr(control, "states"))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rare_is._validation import check_memory
+from rare_is._util._validation import check_memory
 from rare_is.exact._banded import bisect_perron, eliminate
 from rare_is.exact._bellman import LogMatrix, first_passage, perron
 from rare_is.problems._graph import FREE, TARGET, Graph, row_logsumexp

@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 from rare_is.exact._grid import Grid
 from rare_is.exact._grid_stencil import fitted_rates, split_diffusion
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import costs_of, dynamics_of, functions_of, starts_of, stopping_of
 from rare_is.sets import Set
 
 #: Where an arm may end, other than at a node or beyond wall `2 * axis + side` of the grid.
@@ -48,7 +49,10 @@ class GridChain:
         sets = stopping_sets(problem) if sets is None else sets
         places = grid.places()
         points = grid.points(places)
-        sigma = problem._noise.matrix(torch.from_numpy(points)).numpy() / grid.spacing[:, None]
+        sigma = (
+            dynamics_of(problem).noise.matrix(torch.from_numpy(points)).numpy()
+            / grid.spacing[:, None]
+        )
         checksum = velocity(problem, points).sum(1) + sigma.sum((1, 2))
         self.free = np.isfinite(checksum + cost(problem, "running_cost", points))
         for region in sets.values():
@@ -75,7 +79,7 @@ class GridChain:
         broken = ~np.isfinite(drift).all(3)
         speeds = np.where(broken, 0.0, np.einsum("nksd,nksd->nks", drift, self.shares))
         rates = fitted_rates(self.weights, speeds, self.lengths)
-        if getattr(problem._functions.get("running_cost"), "takes_time", False):
+        if getattr(functions_of(problem).get("running_cost"), "takes_time", False):
             running = cost(problem, "running_cost", self.points, t)
         else:
             running = self._steady_costs.copy()
@@ -112,8 +116,8 @@ class GridChain:
         for points in self._throughout_cells():
             logs = log_payoff(problem, points, t, strict=False)
             logs = np.where(np.isnan(logs), centre, logs)
-            if problem._target is not None:
-                logs[level(problem._target, points) > 0] = -np.inf
+            if (target := stopping_of(problem).target) is not None:
+                logs[level(target, points) > 0] = -np.inf
             total = np.logaddexp(total, logs)
         return total - np.log(_CELL_POINTS)
 
@@ -139,7 +143,7 @@ class GridChain:
         n, inner = len(self.points), self.ends == NODE
         links = (np.ones(inner.sum()), (np.nonzero(inner)[0], self.neighbours[inner]))
         _, labels = csgraph.connected_components(sparse.csr_array(links, (n, n)), directed=False)
-        position = (self.problem._starts - self.grid.low) / self.grid.spacing
+        position = (starts_of(self.problem) - self.grid.low) / self.grid.spacing
         d = self.problem.dim
         corners = position.astype(int)[:, None] + np.indices((2,) * d).reshape(d, -1).T
         flat = np.ravel_multi_index(tuple(corners.reshape(-1, d).T), self.grid.shape, mode="clip")
@@ -201,7 +205,10 @@ class GridChain:
 
 def stopping_sets(problem: Problem) -> dict[int, Set]:
     """Return the sets that end a path. Where they overlap, the later one holds."""
-    sets = {TARGET: problem._target if problem.stop_at_target else None, AVOID: problem._avoid}
+    sets = {
+        TARGET: stopping_of(problem).target if problem.stop_at_target else None,
+        AVOID: stopping_of(problem).avoid,
+    }
     return {kind: region for kind, region in sets.items() if region is not None}
 
 
@@ -211,14 +218,15 @@ def level(region: Set, points: np.ndarray) -> np.ndarray:
 
 def velocity(problem: Problem, points: np.ndarray, t: float = 0.0) -> np.ndarray:
     x = torch.from_numpy(points)
-    return problem._velocity(x, x.new_full((len(x),), t)).numpy() if len(x) else points
+    return dynamics_of(problem).velocity(x, x.new_full((len(x),), t)).numpy() if len(x) else points
 
 
 def cost(
     problem: Problem, name: str, points: np.ndarray, t: np.ndarray | float = 0.0
 ) -> np.ndarray:
     x = torch.from_numpy(points)
-    return problem._cost(name, x, x.new_tensor(t).expand(len(x))).numpy().copy()
+    paid = getattr(costs_of(problem), name.removesuffix("_cost"))
+    return paid(x, x.new_tensor(t).expand(len(x))).numpy().copy()
 
 
 def log_payoff(problem: Problem, points: np.ndarray, t: float, strict: bool = True) -> np.ndarray:

@@ -10,6 +10,7 @@ from rare_is.exact._grid import Grid
 from rare_is.exact._grid_chain import TARGET, GridChain, stopping_sets, velocity
 from rare_is.exact._grid_solve import Equation, survey
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of, starts_of, stepping_of, stopping_of
 from rare_is.sets import Set
 
 #: Cells along an axis of the trial grids, and how far a box may outgrow the first, by dimension.
@@ -53,7 +54,7 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
         is_shut_off = value == -np.inf and (chain.ends == TARGET).any()
         widest = (_MOST_DETOUR if is_shut_off else _MOST_GROWTH[d - 1]) * first_width
         grow = (errors[: 2 * d] > tolerance).reshape(d, 2).T & (width < widest) & (not fixed)
-        longest = problem._max_steps * problem._dt
+        longest = stepping_of(problem).max_steps * stepping_of(problem).dt
         prolong = equation.is_cut_off and errors[-1] > tolerance and equation.duration != longest
         if not (grow.any() or prolong) or attempt == _ROUNDS - 1:
             break
@@ -64,23 +65,27 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
     absorbing = escapes | np.append(errors[: 2 * d] > max(tolerance, 0.01), False)
     if not fixed:
         box = _fitted(box, chain)
-    if problem._target is not None and not problem.stop_at_target:
-        chain = GridChain(problem, chain.grid, stopping_sets(problem) | {TARGET: problem._target})
+    if (target := stopping_of(problem).target) is not None and not problem.stop_at_target:
+        chain = GridChain(problem, chain.grid, stopping_sets(problem) | {TARGET: target})
     return Domain(equation, box, absorbing, errors, [chain.faces(axis) for axis in range(d)])
 
 
 def _first_box(problem: Problem) -> np.ndarray:
     """Return a box around the starts and the nearest part of the target."""
-    starts = problem._starts
+    starts = starts_of(problem)
     points = (
         starts
-        if problem._target is None
-        else np.vstack([starts, _nearest(problem._target, starts)])
+        if (target := stopping_of(problem).target) is None
+        else np.vstack([starts, _nearest(target, starts)])
     )
-    spreads = problem._noise.matrix(torch.from_numpy(starts)).norm(dim=2).amax(0).numpy()
+    spreads = (
+        dynamics_of(problem).noise.matrix(torch.from_numpy(starts)).norm(dim=2).amax(0).numpy()
+    )
     spreads = np.where(spreads > 0, spreads, spreads.max() or 1.0)
     # Measured in the time that the noise takes to cover it, a length is the same on all axes.
-    reach = max(0.25 * (np.ptp(points, axis=0) / spreads).max(), 5 * math.sqrt(problem._dt))
+    reach = max(
+        0.25 * (np.ptp(points, axis=0) / spreads).max(), 5 * math.sqrt(stepping_of(problem).dt)
+    )
     return np.stack([points.min(0) - reach * spreads, points.max(0) + reach * spreads])
 
 
@@ -115,7 +120,7 @@ def _fitted(box: np.ndarray, chain: GridChain) -> np.ndarray:
     """Trim what sets shut off. In one dimension nodes are cheap, so widen the open sides."""
     problem, margin = chain.problem, 1.01 * chain.grid.spacing
     reached, d = chain.reached(), problem.dim
-    points = np.vstack([chain.points[reached], problem._starts])
+    points = np.vstack([chain.points[reached], starts_of(problem)])
     needed = np.stack([points.min(0) - margin, points.max(0) + margin])
     touched = np.isin(np.arange(2 * d), chain.ends[reached]).reshape(d, 2).T
     wider = box + (d == 1) * np.array([[-0.3], [0.3]]) * (needed[1] - needed[0])

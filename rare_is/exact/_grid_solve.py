@@ -12,6 +12,7 @@ from rare_is.exact._grid import Field
 from rare_is.exact._grid_chain import Coefficients, GridChain
 from rare_is.exact._grid_elimination import solve_balance
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import functions_of, starts_of, stopping_of
 
 #: Multiplications that the exact series may take over a whole run, before implicit steps do.
 _SERIES_WORK = 3e8
@@ -28,14 +29,14 @@ class Equation:
 
     @property
     def is_cut_off(self) -> bool:
-        return self.duration is not None and self.problem._horizon_steps is None
+        return self.duration is not None and stopping_of(self.problem).horizon is None
 
     @property
     def clock(self) -> str:
         """How stored times are spaced, as in `FramedControl`."""
         if self.duration is None:
             return "none"
-        return "horizon" if self.problem._can_fail and not self.is_cut_off else "even"
+        return "horizon" if stopping_of(self.problem).can_fail and not self.is_cut_off else "even"
 
     def phase(self, t: np.ndarray) -> np.ndarray:
         share = np.clip(t / (self.duration or math.inf), 0, 1)
@@ -47,7 +48,7 @@ class Equation:
 
     def log_mean(self, field: Field) -> float:
         """Average a solution over the starts."""
-        logs = field.at(self.problem._starts)
+        logs = field.at(starts_of(self.problem))
         return float(np.logaddexp.reduce(logs) - math.log(len(logs)))
 
 
@@ -108,7 +109,7 @@ def _march(
 ) -> np.ndarray:
     """Step back from the last time. Returns logs of shape (times, nodes, columns)."""
     times = equation.times(n_intervals)
-    varying = any(function.takes_time for function in equation.problem._functions.values())
+    varying = any(function.takes_time for function in functions_of(equation.problem).values())
     final = chain.final_logs(times[-1])
     logs = np.full((len(times), len(final), len(absorbing) + 2 if with_leaks else 1), -np.inf)
     logs[-1, :, 0] = np.where(np.isnan(final), -np.inf, final)

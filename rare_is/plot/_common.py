@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._functions import UserFunction, probe_states
-from rare_is._validation import import_extra, shown
-from rare_is.estimators._base import RareEventEstimator
+from rare_is._functions._user import UserFunction, probe_states
+from rare_is._util._validation import import_extra, shown
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.plot._views import Section
 
 REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}

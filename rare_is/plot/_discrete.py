@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_is._validation import import_extra
+from rare_is._util._validation import import_extra
 from rare_is.plot import _views
 from rare_is.plot._common import (
     REFERENCE,
@@ -15,6 +15,7 @@ from rare_is.plot._common import (
     with_legend,
 )
 from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import stopping_of
 
 
 def check_discrete(model: Any, reference: Any, *for_diffusions: Any) -> None:
@@ -31,7 +32,11 @@ def check_discrete(model: Any, reference: Any, *for_diffusions: Any) -> None:
 def chain_values(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarray:
     values = model.predict_value(states, times)
     # A long-time value is known only up to a constant.
-    return values - values[np.isfinite(values)].mean() if model.problem_._is_long_time else values
+    return (
+        values - values[np.isfinite(values)].mean()
+        if stopping_of(model.problem_).is_long_time
+        else values
+    )
 
 
 def on_states(

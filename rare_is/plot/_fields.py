@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rare_is._validation import check_int, import_extra
-from rare_is.estimators._learning import as_control
+from rare_is._util._validation import check_int, import_extra
+from rare_is.estimators._shared._learning import as_control
 from rare_is.plot import _views
 from rare_is.plot._common import (
     REFERENCE,
@@ -21,6 +21,7 @@ from rare_is.plot._discrete import action_bars, chain_values, check_discrete, on
 from rare_is.plot._views import TIME, Section
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import starts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -135,7 +136,9 @@ def value(
     if hasattr(reference, "predict_value"):
         rows.append(reference.predict_value(section.x, section.t))
     elif reference is not None:
-        rows.append(numpy_function("reference", reference, problem._starts)(section.x, section.t))
+        rows.append(
+            numpy_function("reference", reference, starts_of(problem))(section.x, section.t)
+        )
     return _on_section(section, list(map(section.field, rows)), name, ax, named(model, style))
 
 

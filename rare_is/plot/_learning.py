@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rare_is._validation import check_choice
+from rare_is._util._validation import check_choice
 from rare_is.plot._common import axes_of, named, problem_of, with_legend
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rare_is._validation import check_int
+from rare_is._util._validation import check_int
 from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.plot import _views
 from rare_is.plot._common import (
@@ -19,6 +19,7 @@ from rare_is.plot._common import (
 from rare_is.plot._views import TIME, Section
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import starts_of
 from rare_is.results._paths import Paths
 
 if TYPE_CHECKING:
@@ -86,5 +87,5 @@ def paths(
         ax.set(xlim=(0, 60), ylabel="state")
     elif isinstance(problem, Problem) and len(set(axes) - {TIME}) == dim:
         ticks = [np.linspace(low, high, 301) for low, high in (ax.get_xlim(), ax.get_ylim())]
-        shade_sets(ax, Section(problem, axes, ticks, problem._starts[0], 0.0))
+        shade_sets(ax, Section(problem, axes, ticks, starts_of(problem)[0], 0.0))
     return with_legend(ax)

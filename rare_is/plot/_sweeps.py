@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rare_is._validation import as_array, shown
+from rare_is._util._validation import as_array, shown
 from rare_is.estimators import _sweep
 from rare_is.plot._common import REFERENCE, axes_of, with_legend
 

@@ -9,8 +9,9 @@ from numpy.random import SeedSequence
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from rare_is._validation import as_array, as_states, check_int, check_real, shown
+from rare_is._util._validation import as_array, as_states, check_int, check_real, shown
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of, starts_of, stepping_of
 from rare_is.results._paths import Outcome, Steps
 
 TIME = "t"
@@ -45,7 +46,7 @@ def visits(model: Any, n_paths: int, n_records: int) -> tuple[Steps, np.ndarray]
     """Return some `n_records` steps of each path under the model's control, and their ends."""
     problem, control = model.problem_, model.control_
     engine, seed = model._engine(problem, model._n_jobs(None)), SeedSequence(0)
-    limit = problem._horizon_steps or min(problem._max_steps, _LONGEST)
+    limit = stepping_of(problem).horizon_steps or min(stepping_of(problem).max_steps, _LONGEST)
     trial = engine.simulate(control, 8, seed, max_steps=limit)
     every = max(int(trial.n_steps.mean()) // n_records, 1)
     paths = engine.simulate(control, n_paths, seed, max_steps=limit, record=every)
@@ -80,7 +81,9 @@ class Section:
         problem = model.problem_
         default = list(range(min(problem.dim, 2)))
         axes = check_coordinates(default if coordinates is None else coordinates, problem.dim)
-        anchor = problem._starts.mean(0)[None] if at is None else as_states("at", at, problem.dim)
+        anchor = (
+            starts_of(problem).mean(0)[None] if at is None else as_states("at", at, problem.dim)
+        )
         if len(anchor) != 1:
             raise ValueError(f"at must be one state; got {len(anchor)}.")
         time = 0.0 if t is None else check_real("t", t, 0, problem.horizon or np.inf, closed=True)
@@ -107,7 +110,9 @@ class Section:
         """Return the drift `sigma u` that a control adds, of shape (*shape, d)."""
         u = torch.from_numpy(control.predict(self.x, self.t))
         with torch.no_grad():
-            return self.field(self.problem._noise.times(torch.from_numpy(self.x), u).numpy())
+            return self.field(
+                dynamics_of(self.problem).noise.times(torch.from_numpy(self.x), u).numpy()
+            )
 
     def potential(self, control: Any = None) -> np.ndarray:
         """Return the potential whose force along the axes is nearest to the controlled drift.
@@ -115,7 +120,7 @@ class Section:
         It is 0 at the point nearest to the anchor.
         """
         states, times = torch.from_numpy(self.x), torch.from_numpy(self.t)
-        drift = self.problem._velocity(states, times).detach().numpy()
+        drift = dynamics_of(self.problem).velocity(states, times).detach().numpy()
         force = self.field(drift) + (0 if control is None else self.push(control))
         force = force.reshape(len(self.x), -1)[:, self.axes]
         known, index = np.isfinite(force).all(1), np.arange(len(force)).reshape(self.shape)
@@ -151,11 +156,13 @@ def _check_limits(limits: Any, n_axes: int) -> np.ndarray:
 
 def _visited_range(model: Any, axes: list[Any]) -> np.ndarray:
     problem, (steps, ends) = model.problem_, visits(model, 64, 100)
-    states, bounds = np.concatenate([problem._starts, steps.states, ends]), []
+    states, bounds = np.concatenate([starts_of(problem), steps.states, ends]), []
     for axis in axes:
         if axis == TIME:
-            last = problem._horizon_steps and (problem._horizon_steps - 1) * problem._dt
-            bounds.append((0.0, max(last or steps.times.max(initial=0), problem._dt)))
+            last = (n_steps := stepping_of(problem).horizon_steps) and (n_steps - 1) * stepping_of(
+                problem
+            ).dt
+            bounds.append((0.0, max(last or steps.times.max(initial=0), stepping_of(problem).dt)))
         else:
             low, high = states[:, axis].min(), states[:, axis].max()
             padding = 0.05 * (high - low) or 1.0
@@ -165,7 +172,7 @@ def _visited_range(model: Any, axes: list[Any]) -> np.ndarray:
 
 def chain_points(model: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return states (n, 1) and times (n,) of a chain at which its control is defined."""
-    problem, horizon = model.problem_, model.problem_._horizon_steps
+    problem, horizon = model.problem_, stepping_of(model.problem_).horizon_steps
     if problem.dim > 1:
         raise ValueError(
             f"model is fitted on a chain whose states have {problem.dim} entries, and only one can "

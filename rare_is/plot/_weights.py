@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rare_is._validation import check_choice, check_int
+from rare_is._util._validation import check_choice, check_int
 from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.plot._common import (
     MOST_POINTS,
@@ -15,6 +15,7 @@ from rare_is.plot._common import (
     problem_of,
     with_legend,
 )
+from rare_is.problems._seams import stopping_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Paths
 from rare_is.results._tally import Tally
@@ -55,7 +56,7 @@ def weights(
     draw, drawn = kinds[check_choice("kind", kind, kinds)], source
     if not isinstance(source, Paths):
         problem = problem_of(source, "source")
-        if problem._is_long_time or isinstance(source, SplittingEstimator):
+        if stopping_of(problem).is_long_time or isinstance(source, SplittingEstimator):
             raise ValueError(
                 "source must average the weights of independent paths, which splitting, MDPs and "
                 "long-time problems do not. Read the warnings of its estimate() instead."

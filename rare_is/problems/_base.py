@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import secrets
 import warnings
 from collections.abc import Collection
@@ -10,8 +11,10 @@ from typing import Any, Self
 import numpy as np
 
 from rare_is._storage import Stored
-from rare_is._validation import check_int, shown
+from rare_is._util._validation import check_int, shown
+from rare_is.problems._parts import Stepping, Stopping
 
+_DEFAULT_MAX_STEPS = 1_000_000
 #: How many samples scikit-learn sees in a bare problem, and so the most folds.
 _IMPLICIT_REPLICATES = 20
 
@@ -19,6 +22,7 @@ _IMPLICIT_REPLICATES = 20
 class BaseProblem(Stored):
     """A question, with nothing simulated."""
 
+    _starts: np.ndarray
     #: Tells a replicate's random streams from those of its siblings.
     _stream: tuple[int, ...] = ()
     #: Seeds estimators that have no `random_state`, so that candidates still share streams.
@@ -51,6 +55,21 @@ class BaseProblem(Stored):
         """Return bytes that are the same in every process, and differ between problems."""
         raise NotImplementedError
 
+    def _stopping(self) -> Stopping:
+        raise NotImplementedError
+
+    def _stepping(self) -> Stepping:
+        """This serves a problem in discrete time."""
+        horizon = self._stopping().horizon
+        return self._steps_of(1.0, None if horizon is None else int(horizon))
+
+    def _steps_of(self, dt: float, horizon_steps: int | None) -> Stepping:
+        cap = getattr(self, "max_steps", None)
+        return Stepping(dt, horizon_steps, cap or horizon_steps or _DEFAULT_MAX_STEPS, bool(cap))
+
+    def _is_time_dependent(self) -> bool:
+        return self._stopping().horizon is not None
+
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
 
@@ -61,6 +80,17 @@ class BaseProblem(Stored):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
+
+
+def stopping_rule(
+    horizon: float | None, target: object, avoid: object, stop_at_target: bool
+) -> Stopping:
+    """Return the rule that these fields of a problem state, without its sets."""
+    endless, has_target = horizon == math.inf, target is not None
+    finite = None if endless else horizon
+    return Stopping(
+        finite, endless and not has_target, has_target, avoid is not None, bool(stop_at_target)
+    )
 
 
 def unpack(problem: Any) -> tuple[BaseProblem, tuple[int, ...]]:

@@ -8,11 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from rare_is._validation import check_choice, check_int, check_memory, shown
-from rare_is.problems._base import BaseProblem
+from rare_is._util._validation import check_choice, check_int, check_memory, shown
+from rare_is.problems._base import BaseProblem, stopping_rule
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._graph import AVOID, FREE, TARGET, Graph, Moves, distinct_rows, state_name
 from rare_is.problems._listing import QUICK, THOROUGH, list_matrix, list_states
+from rare_is.problems._parts import Stopping
 from rare_is.problems._stochastic import (
     as_indices,
     as_integers,
@@ -21,7 +22,6 @@ from rare_is.problems._stochastic import (
     stochastic_matrix,
 )
 
-_DEFAULT_MAX_STEPS = 1_000_000
 #: Without a horizon, log_weight must be the same at all these times.
 _PROBE_TIMES = (1, 2, 3, 4, 5, 10, 37, 100, 1001, 10**6)
 
@@ -161,7 +161,7 @@ class ChainProblem(BaseProblem):
             )
         if self._has_matrix:
             self._listed()
-        elif self._horizon_steps is None:
+        elif self._stepping().horizon_steps is None:
             self._steady_weights(x, y)
 
     @property
@@ -216,17 +216,8 @@ class ChainProblem(BaseProblem):
     def _has_matrix(self) -> bool:
         return not callable(self.moves)
 
-    @property
-    def _is_long_time(self) -> bool:
-        return self.horizon == math.inf and self.target is None
-
-    @property
-    def _horizon_steps(self) -> int | None:
-        return None if self.horizon is None or self.horizon == math.inf else int(self.horizon)
-
-    @property
-    def _max_steps(self) -> int:
-        return self.max_steps or self._horizon_steps or _DEFAULT_MAX_STEPS
+    def _stopping(self) -> Stopping:
+        return stopping_rule(self.horizon, self.target, self.avoid, self.stop_at_target)
 
     def _listed(self, thorough: bool = False) -> Graph | None:
         """Return the chain with its states listed, or None if they are too many."""
@@ -249,7 +240,7 @@ class ChainProblem(BaseProblem):
         return graph
 
     def _list(self, thorough: bool) -> Graph | None:
-        horizon = self._horizon_steps
+        horizon = self._stepping().horizon_steps
         if self._has_matrix:
             fields: Any = list_matrix(self.moves) | {"starts": self._starts[:, 0].copy()}
         else:
@@ -292,8 +283,8 @@ class ChainProblem(BaseProblem):
         log_weights[rows, slots] = self._log_weights(x[rows], y, t[rows] + 1)
         kinds[rows, slots] = self._kinds(y)
         spoilt = kinds == AVOID
-        if self.target is not None and self._horizon_steps is not None:
-            spoilt |= (kinds != TARGET) & (t[:, None] + 1 >= self._horizon_steps)
+        if self.target is not None and self._stepping().horizon_steps is not None:
+            spoilt |= (kinds != TARGET) & (t[:, None] + 1 >= self._stepping().horizon_steps)
         tilted = np.where(spoilt, -np.inf, log_p + log_weights)
         labels = np.broadcast_to(np.arange(log_p.shape[1]), log_p.shape)
         return Moves(successors, log_p, log_weights, tilted, kinds, labels)
@@ -354,11 +345,15 @@ class ChainProblem(BaseProblem):
             x, y = edge_sources(self.moves.indptr)[edges, None], self.moves.indices[edges, None]
         else:
             x = y = self._starts[rng.integers(len(self._starts), size=n)]
-            for _ in range(min(3, self._max_steps)):
+            for _ in range(min(3, self._stepping().max_steps)):
                 x = np.where(self._stops(y)[:, None], x, y)
                 successors, log_p = self._functions["moves"].moves(x)
                 y = successors[np.arange(n), (log_p + rng.gumbel(size=log_p.shape)).argmax(1)]
-        return x, y.astype(np.int64), np.linspace(1, self._horizon_steps or 1, n).astype(np.int64)
+        return (
+            x,
+            y.astype(np.int64),
+            np.linspace(1, self._stepping().horizon_steps or 1, n).astype(np.int64),
+        )
 
     def _check_times(self) -> None:
         check_choice("stop_at_target", self.stop_at_target, (True, False))
@@ -369,12 +364,14 @@ class ChainProblem(BaseProblem):
             self._set(max_steps=check_int("max_steps", self.max_steps))
         if self.target is None and self.horizon is None:
             raise ValueError("Give a target, a horizon or both; without them no path ever counts.")
-        if self._is_long_time and self.avoid is not None:
+        if self._stopping().is_long_time and self.avoid is not None:
             raise ValueError(
                 "horizon=inf takes no avoid. For the rate of survival, make log_weight -inf on the "
                 "steps into that set."
             )
-        if not self.stop_at_target and (self.target is None or self._horizon_steps is None):
+        if not self.stop_at_target and (
+            self.target is None or self._stepping().horizon_steps is None
+        ):
             raise ValueError(
                 f"stop_at_target=False needs a target and a finite horizon; got "
                 f"target={shown(self.target)}, horizon={self.horizon}."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from rare_is._validation import shown
+from rare_is._util._validation import shown
 from rare_is.problems._graph import state_name
 from rare_is.problems._stochastic import check_rows
 

@@ -1,6 +1,5 @@
 """The question asked of a diffusion."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -10,21 +9,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._calculus import autograd_on
-from rare_is._functions import Output, UserFunction, far_states, probe_states
-from rare_is._validation import as_array, check_choice, check_int, check_real, shown, unboxed
-from rare_is.problems._base import BaseProblem
+from rare_is._functions._user import UserFunction, probe_states
+from rare_is._util._calculus import autograd_on
+from rare_is._util._validation import as_array, check_choice, check_real, shown, unboxed
 from rare_is.problems._noise import Noise
+from rare_is.problems._parts import Stepping
+from rare_is.problems._question import Question
 from rare_is.sets import Set
 
 Function = Callable[..., Any]
 
 _NOISE_FIELDS = ("temperature", "beta", "sigma")
-_DEFAULT_MAX_STEPS = 1_000_000
+
+
+class Diffusion(Question):
+    """A question about paths that Brownian motions drive, in steps of `dt`."""
+
+    dt: float
+    crossing: str
+    _noise: Noise
+
+    @property
+    def noise_dim(self) -> int:
+        """The number of Brownian motions, m, which is also the size of a control."""
+        return self._noise.noise_dim
+
+    def _velocity(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        raise NotImplementedError
+
+    def _stepping(self) -> Stepping:
+        if (horizon := self._stopping().horizon) is None:
+            return self._steps_of(self.dt, None)
+        steps = math.ceil(horizon / self.dt * (1 - 1e-6))
+        return self._steps_of(horizon / steps, steps)
+
+    def _check_times(self) -> None:
+        self._set(dt=check_real("dt", self.dt, 0))
+        check_choice("crossing", self.crossing, ("continuous", "discrete"))
+        super()._check_times()
+        if self.horizon is not None and self.dt > self.horizon * (1 + 1e-6):
+            raise ValueError(f"dt={self.dt} is longer than horizon={self.horizon}; lower dt.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Problem(BaseProblem):
+class Problem(Diffusion):
     """A diffusion, and an expectation over its paths.
 
     ::
@@ -92,13 +120,6 @@ class Problem(BaseProblem):
     max_steps: int | None = None
     crossing: str = "continuous"
 
-    # The checked forms of the fields, which the rest of the library uses.
-    _starts: np.ndarray = dataclasses.field(init=False)
-    _functions: dict[str, UserFunction] = dataclasses.field(init=False)
-    _noise: Noise = dataclasses.field(init=False)
-    _target: Set | None = dataclasses.field(init=False)
-    _avoid: Set | None = dataclasses.field(init=False)
-
     def __post_init__(self) -> None:
         with autograd_on():
             self._check_start()
@@ -109,17 +130,8 @@ class Problem(BaseProblem):
             sigma = float(self._noise.matrix(torch.from_numpy(self._starts[:1])).detach().norm())
             states = probe_states(self._starts, 30 * sigma * math.sqrt(self.dt) or 1.0)
             self._check_functions(states)
+            self._check_costs(states)
             self._check_sets(states)
-
-    @property
-    def dim(self) -> int:
-        """The number of coordinates, d."""
-        return self._starts.shape[1]
-
-    @property
-    def noise_dim(self) -> int:
-        """The number of Brownian motions, m, which is also the size of a control."""
-        return self._noise.noise_dim
 
     def replace(self, **changes: Any) -> Self:
         """Return a changed copy.
@@ -133,69 +145,9 @@ class Problem(BaseProblem):
         -------
         Problem
         """
-        known = [field.name for field in dataclasses.fields(self) if field.init]
-        if unknown := sorted(set(changes) - set(known)):
-            raise TypeError(f"A Problem has no field {unknown[0]!r}; it has {', '.join(known)}.")
         if any(changes.get(name) is not None for name in _NOISE_FIELDS):
             changes = dict.fromkeys(_NOISE_FIELDS) | changes
-        changed = dataclasses.replace(self, **changes)
-        changed._set(_stream=self._stream, _entropy=self._entropy)
-        return changed
-
-    def __repr__(self) -> str:
-        parts = []
-        for field in (field for field in dataclasses.fields(self) if field.init):
-            value = getattr(self, field.name)
-            if isinstance(value, np.ndarray):
-                parts.append(f"{field.name}={shown(value.tolist())}")
-            elif callable(value):
-                parts.append(f"{field.name}={getattr(value, '__name__', type(value).__name__)}")
-            elif value != field.default:
-                parts.append(f"{field.name}={value!r}")
-        return f"Problem({', '.join(parts)})"
-
-    def _fingerprint(self) -> bytes:
-        near, values = probe_states(self._starts), []
-        for x in (near, far_states(near)):
-            t = torch.linspace(0, 1, len(x), dtype=x.dtype)
-            with contextlib.suppress(Exception):  # a function need not be defined far out
-                values += [function(x, t) for function in self._functions.values()]
-                values += [s._level(x) for s in (self._target, self._avoid) if s is not None]
-        digits = [f"{v:.9g}" for value in values for v in value.detach().flatten().tolist()]
-        return f"{self!r}{digits}".encode() + self._starts.tobytes()
-
-    @property
-    def _is_long_time(self) -> bool:
-        return self.horizon == math.inf and self.target is None
-
-    @property
-    def _horizon_steps(self) -> int | None:
-        """Steps to a finite horizon."""
-        if self.horizon is None or self.horizon == math.inf:
-            return None
-        return math.ceil(self.horizon / self.dt * (1 - 1e-6))
-
-    @property
-    def _dt(self) -> float:
-        """The step that is taken."""
-        steps = self._horizon_steps
-        return self.horizon / steps if self.horizon and steps else self.dt
-
-    @property
-    def _max_steps(self) -> int:
-        return self.max_steps or self._horizon_steps or _DEFAULT_MAX_STEPS
-
-    @property
-    def _is_time_dependent(self) -> bool:
-        """The optimal control depends on time."""
-        functions = self._functions.values()
-        return self._horizon_steps is not None or any(f.takes_time for f in functions)
-
-    @property
-    def _can_fail(self) -> bool:
-        """Some paths may end without counting."""
-        timed = self.target is not None and self._horizon_steps is not None
-        return timed or self.avoid is not None
+        return self._replaced(changes)
 
     def _velocity(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """Return `-grad potential + drift`, of shape (n, d)."""
@@ -204,63 +156,6 @@ class Problem(BaseProblem):
             return torch.zeros_like(x) if drift is None else drift(x, t)
         _, gradient = potential.value_and_jacobian(x, t)
         return -gradient if drift is None else drift(x, t) - gradient
-
-    def _cost(self, name: str, x: Tensor, t: Tensor | None = None) -> Tensor:
-        """Return "running_cost" or "terminal_cost", of shape (n,)."""
-        if name in self._functions:
-            return self._functions[name](x, t)
-        return x.new_full((len(x),), getattr(self, name))
-
-    def _check_start(self) -> None:
-        x0 = np.atleast_1d(as_array("x0", self.x0))
-        if x0.ndim > 2 or x0.size == 0:
-            raise ValueError(f"x0 must have shape (d,) or (n, d); got shape {x0.shape}.")
-        starts = np.atleast_2d(x0).copy()
-        x0.flags.writeable = False
-        self._set(x0=x0, _starts=starts)
-
-    def _check_times(self) -> None:
-        self._set(dt=check_real("dt", self.dt, 0))
-        check_choice("crossing", self.crossing, ("continuous", "discrete"))
-        check_choice("stop_at_target", self.stop_at_target, (True, False))
-        self._set(horizon=unboxed(self.horizon))
-        endless = isinstance(self.horizon, float) and self.horizon == math.inf
-        if self.horizon is not None and not endless:
-            horizon = check_real("horizon", self.horizon, 0)
-            self._set(horizon=horizon)
-            if self.dt > horizon * (1 + 1e-6):
-                raise ValueError(f"dt={self.dt} is longer than horizon={horizon}; lower dt.")
-        if self.max_steps is not None:
-            self._set(max_steps=check_int("max_steps", self.max_steps))
-        if self.target is None and self.horizon is None:
-            raise ValueError(
-                "Give a target, a horizon or both; got neither, so no path would ever count."
-            )
-        if endless and self.target is None and self.avoid is not None:
-            raise ValueError(
-                "horizon=inf asks for a long-time rate, which takes no avoid. Give a finite "
-                "horizon for a survival probability."
-            )
-        if not self.stop_at_target and (self.target is None or self._horizon_steps is None):
-            raise ValueError(
-                "stop_at_target=False asks whether a path is in target at the horizon, so it "
-                f"needs a target and a finite horizon; got target={self.target}, "
-                f"horizon={self.horizon}."
-            )
-
-    def _wrap(self, name: str, output: Output, states: Tensor) -> UserFunction:
-        function = UserFunction(getattr(self, name), name, output, states)
-        value = function(torch.from_numpy(self._starts))
-        # An infinite terminal cost is a weight of zero, and a path need not end at its start.
-        if name != "terminal_cost" and not value.isfinite().all():
-            raise ValueError(
-                f"{name} returns NaN or infinity at x0={shown(self.x0.tolist())}. Start "
-                "elsewhere, or make it finite there."
-            )
-        if name == "terminal_cost" and value.isnan().all() and function(states).isnan().all():
-            raise ValueError("terminal_cost returns NaN at and around x0. Make it return numbers.")
-        self._functions[name] = function
-        return function
 
     def _check_noise(self, states: Tensor) -> None:
         given = [name for name in _NOISE_FIELDS if getattr(self, name) is not None]
@@ -312,30 +207,3 @@ class Problem(BaseProblem):
                 f"The gradient of potential is NaN or infinite at x0={shown(self.x0.tolist())}. "
                 "Start elsewhere, or smooth the potential there."
             )
-        for name in ("running_cost", "terminal_cost"):
-            if callable(getattr(self, name)):
-                self._wrap(name, "scalar", states)
-            else:
-                self._set(**{name: check_real(name, getattr(self, name))})
-
-    def _check_sets(self, states: Tensor) -> None:
-        for name in ("target", "avoid"):
-            region = getattr(self, name)
-            if region is not None and not isinstance(region, Set):
-                raise TypeError(
-                    f"{name} must be a set from rare_is.sets; got {shown(region)}. Write "
-                    "sets.Box(low=[1.0]) for x >= 1, or wrap a function in sets.Region."
-                )
-            bound = None if region is None else region._bind(name, states)
-            self._set(**{f"_{name}": bound})
-            if bound is None:
-                continue
-            level = bound._level(torch.from_numpy(self._starts))
-            if level.isnan().any():
-                raise ValueError(f"{name} returns NaN at x0. Make it return numbers there.")
-            if (name == "avoid" or self.stop_at_target) and (level <= 0).any():
-                start = self._starts[int(level.argmin())].tolist()
-                raise ValueError(
-                    f"x0={shown(start)} is already inside {name}={region!r}, so a path would stop "
-                    "at once. Move the start or the set."
-                )

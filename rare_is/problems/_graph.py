@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph
 
-from rare_is._validation import check_memory, shown
+from rare_is._util._validation import check_memory, shown
 from rare_is.problems._stochastic import adjacency, closed_classes, edge_sources, reachable
 
 #: What a state is to a problem.

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rare_is._validation import as_array, check_memory
+from rare_is._util._validation import as_array, check_memory
 from rare_is.problems._base import BaseProblem
+from rare_is.problems._parts import Stopping
 from rare_is.problems._stochastic import closed_classes, stochastic_matrix
 
 
@@ -37,8 +38,6 @@ class MDP(BaseProblem):
     transitions: Any
     costs: Any
     features: Any = dataclasses.field(default=None, kw_only=True)
-
-    _is_long_time = True
 
     def __post_init__(self) -> None:
         transitions = self._checked_transitions()
@@ -98,6 +97,9 @@ class MDP(BaseProblem):
     def __repr__(self) -> str:
         features = "" if self.features is None else f", {self.features.shape[1]} features"
         return f"MDP({self.n_states} states, {self.n_actions} actions{features})"
+
+    def _stopping(self) -> Stopping:
+        return Stopping(is_long_time=True)
 
     def _fingerprint(self) -> bytes:
         features = b"" if self.features is None else self.features.tobytes()

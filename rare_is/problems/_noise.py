@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rare_is._constants import constant
 from rare_is._storage import Stored
+from rare_is._util._placement import constant
 
 
 class Noise(Stored, torch.nn.Module):

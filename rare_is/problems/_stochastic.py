@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rare_is._validation import as_array, shown
+from rare_is._util._validation import as_array, shown
 
 #: Rows are rescaled to sum to 1 exactly; this much is put down to single precision.
 _ROW_TOLERANCE = 2e-6

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from rare_is._storage import Stored
-from rare_is._validation import check_real, shown
+from rare_is._util._validation import check_real, shown
 from rare_is.results._diagnostics import diagnose, inconsistent, tail_index
 from rare_is.results._tally import Tally
 

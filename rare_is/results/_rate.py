@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from rare_is._validation import check_real
+from rare_is._util._validation import check_real
 from rare_is.results._estimate import Estimate
 from rare_is.results._tally import Moments
 

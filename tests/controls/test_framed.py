@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from rare_is import catalog
-from rare_is._calculus import value_and_jacobian
+from rare_is._util._calculus import value_and_jacobian
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.controls._spline import SplineControl
 from rare_is.estimators._controlled._basis import transfer

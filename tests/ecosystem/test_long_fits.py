@@ -24,7 +24,7 @@ pytestmark = quietly
 #: Kills itself while it writes the checkpoint of its third iteration.
 VICTIM = """
 import os, pickle, sys
-from rare_is.estimators._iterative import IterativeEstimator
+from rare_is.estimators._shared._iterative import IterativeEstimator
 
 def save(self, run):
     if len(run.rows) == 3:

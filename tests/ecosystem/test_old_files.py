@@ -1,5 +1,6 @@
 """Files that earlier releases wrote still open. If this fails, see `rare_is/_storage.py`."""
 
+import io
 import json
 import math
 import pickle
@@ -10,7 +11,7 @@ import pytest
 from sklearn.base import clone
 
 from rare_is import load_control
-from rare_is._storage import FORMAT
+from rare_is._storage import FORMAT, _Unpickler
 from tests.cases import CASES, quietly
 
 pytestmark = quietly
@@ -21,6 +22,21 @@ STORED = {
     for index in sorted(FIXTURES.glob("format*/expected.json"))
     for name, entry in json.loads(index.read_text()).items()
 }
+NAMES = [
+    line
+    for index in sorted(FIXTURES.glob("format*.names"))
+    for line in index.read_text().splitlines()
+    if line[0] != "#"
+]
+
+
+@pytest.mark.parametrize("line", dict.fromkeys(NAMES))
+def test_every_name_that_a_released_pickle_can_hold_resolves(line):
+    module, name, *bare = line.split()
+    reference = f"c{module}\n{name}\n.".encode()
+    found = _Unpickler(io.BytesIO(reference)).load()
+    assert found.__module__.startswith("rare_is")
+    assert not bare or pickle.loads(reference) is found
 
 
 def test_the_present_format_has_a_fixture_of_each_estimator():

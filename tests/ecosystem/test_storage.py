@@ -23,6 +23,7 @@ import rare_is
 from rare_is import FunctionControl, MonteCarloEstimator, _storage, catalog, load_control
 from rare_is.controls._spline import SplineControl
 from rare_is.exceptions import FormatError
+from rare_is.problems._seams import stopping_of
 from tests.cases import CASES, EVERY, LINE, WELL, over, quietly
 
 pytestmark = quietly
@@ -174,7 +175,8 @@ def test_classes_may_move_or_be_renamed_and_hyperparameters_be_added(monkeypatch
     for load in (lambda: pickle.loads(stored), lambda: load_control(tmp_path / "control")):
         with pytest.raises(FormatError, match="Former"):
             load()
-    monkeypatch.setitem(_storage.RENAMED, "Former", "SplineControl")
+    present = SplineControl.__module__, "SplineControl"
+    monkeypatch.setitem(_storage.MOVED, (home.__name__, "Former"), present)
     assert pickle.loads(stored).max_kl == rare_is.ControlledISEstimator().max_kl
     for loaded in (pickle.loads(stored), load_control(tmp_path / "control")):
         np.testing.assert_array_equal(loaded.predict(LINE), model.predict(LINE))
@@ -192,7 +194,7 @@ def test_a_control_file_gives_the_same_control(case, tmp_path):
     np.testing.assert_allclose(control.predict(case.states), expected, rtol=1e-6, atol=1e-9)
     called = control(torch.tensor(case.states).reshape(len(expected), -1).float())
     np.testing.assert_allclose(called.detach(), expected, rtol=1e-4, atol=1e-6)
-    if not isinstance(case.problem, rare_is.MDP) and not case.problem._is_long_time:
+    if not isinstance(case.problem, rare_is.MDP) and not stopping_of(case.problem).is_long_time:
         runs = [
             MonteCarloEstimator(control=each, random_state=0).fit(case.problem).estimate(256).value
             for each in (control, case.fitted.control_)

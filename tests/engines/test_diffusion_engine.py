@@ -18,6 +18,7 @@ from rare_is.engines._diffusion import DiffusionEngine
 from rare_is.engines._dynamics import Lanes
 from rare_is.engines._torch import step_lanes
 from rare_is.estimators._controlled._network_gradients import network_gradients
+from rare_is.problems._seams import dynamics_of
 from tests.references import REFERENCES, z_score
 
 ENGINES = ["fused", "torch"]
@@ -44,7 +45,7 @@ RICH = Problem(
 
 
 def random_control(kind, problem=RICH):
-    frame = Frame(problem._noise)
+    frame = Frame(dynamics_of(problem).noise)
     control = {
         "spline": lambda: SplineControl(frame, "horizon", [([list(range(problem.dim))], 4)], 3),
         "radial": lambda: RadialControl(frame, "even", 3),

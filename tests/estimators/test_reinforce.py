@@ -7,8 +7,8 @@ import torch
 from numpy.random import SeedSequence
 
 from rare_is import HJBSolver, Problem, ReinforceControlLearner, catalog, l2_error
-from rare_is.estimators._adam import Adam
 from rare_is.estimators._reinforcement import _reinforce_training
+from rare_is.estimators._shared._adam import Adam
 from tests.references import REFERENCES
 
 PAPER = {

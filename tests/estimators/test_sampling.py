@@ -54,7 +54,7 @@ def test_the_first_limit_stops_the_run():
 
 
 def test_memory_does_not_grow_with_the_paths(monkeypatch):
-    monkeypatch.setattr("rare_is.estimators._sampling._LARGEST_WAVE", 2**16)
+    monkeypatch.setattr("rare_is.estimators._shared._waves._LARGEST_WAVE", 2**16)
     model, peaks = plain(SHORT, n_jobs=1), []
     # Twice each, since the interpreter now and then enlarges a table of its own.
     for n_paths in (2 * 10**5, 2 * 10**6) * 2:

@@ -11,6 +11,7 @@ from scipy import stats
 
 from rare_is import HJBSolver, MonteCarloEstimator, Outcome, Problem, SplittingEstimator, catalog
 from rare_is.exceptions import ReliabilityWarning, SlowEngineWarning
+from rare_is.problems._seams import starts_of, stepping_of
 from rare_is.sets import Ball, Box
 
 pytestmark = pytest.mark.filterwarnings("error::rare_is.exceptions.ReliabilityWarning")
@@ -27,7 +28,7 @@ def by_quadrature(problem, low, high):
     h, spread = (high - low) / 400, math.sqrt(problem.dt)
     x = low + h * (np.arange(-400, 800) + 0.5)
     inside = (low < x) & (x < high)
-    y = np.append(x[inside], problem._starts[:, 0])
+    y = np.append(x[inside], starts_of(problem)[:, 0])
     kernel = h * stats.norm.pdf(x, y[:, None], spread)
 
     def cost(name, states, t):
@@ -38,7 +39,7 @@ def by_quadrature(problem, low, high):
     hits = np.zeros(len(x)) if problem.target is None else problem.target.contains(x[:, None])
     paid = kernel @ (hits * np.exp(-cost("terminal_cost", x, 0.0)))
     kernel = kernel[:, inside]
-    for step in reversed(range(problem._horizon_steps or 1000)):
+    for step in reversed(range(stepping_of(problem).horizon_steps or 1000)):
         discount = np.exp(-cost("running_cost", y, step * problem.dt) * problem.dt)
         psi = discount * (kernel @ psi[:400] + paid)
     return psi[400:].mean()

@@ -3,8 +3,8 @@ import pytest
 import torch
 from torch.nn import functional
 
-from rare_is._calculus import value_and_jacobian
 from rare_is._jit._graph import TraceError
+from rare_is._util._calculus import value_and_jacobian
 
 RNG = np.random.default_rng(0)
 MATRIX = torch.from_numpy(RNG.standard_normal((6, 6)))

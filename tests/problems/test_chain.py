@@ -9,6 +9,7 @@ import torch
 from scipy import sparse
 
 from rare_is import MDP, ChainProblem, DoobSolver, catalog
+from rare_is.problems._seams import fingerprint
 
 P = np.array([[0.5, 0.25, 0.25], [0.25, 0.5, 0.25], [0.125, 0.375, 0.5]])
 W = np.array([[0.0, -1.0, 0.5], [0.25, 0.0, -np.inf], [-0.5, 0.0, 1.0]])
@@ -135,8 +136,8 @@ def test_frozen_replaceable_and_stored():
         problem.horizon = 5
     loaded = pickle.loads(pickle.dumps(problem))
     assert log_value(loaded) == log_value(problem)
-    assert loaded._fingerprint() == problem._fingerprint()
-    assert problem.replace(P=P[::-1])._fingerprint() != problem._fingerprint()
+    assert loaded._fingerprint() == fingerprint(problem)
+    assert problem.replace(P=P[::-1])._fingerprint() != fingerprint(problem)
     assert log_value(problem.replace(log_weight=-1.0, horizon=7)) == pytest.approx(-7)
     assert repr(problem).startswith("ChainProblem(x0=[0], moves=<3 x 3 matrix>")
 
@@ -152,7 +153,7 @@ def test_the_users_matrix_is_left_alone():
 )
 def test_catalog_pickles(name):
     problem = getattr(catalog, name)()
-    assert pickle.loads(pickle.dumps(problem))._fingerprint() == problem._fingerprint()
+    assert pickle.loads(pickle.dumps(problem))._fingerprint() == fingerprint(problem)
 
 
 @pytest.mark.parametrize(

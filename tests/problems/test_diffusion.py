@@ -95,12 +95,12 @@ def test_numbers_may_come_boxed_or_in_single_precision(form):
     numbers = {"beta": 0.3, "dt": 0.005, "horizon": 0.7, "running_cost": 0.1}
     built = problem(**{name: form(value) for name, value in numbers.items()})
     assert {name: getattr(built, name) for name in numbers} == numbers
-    assert Problem(x0=0, sigma=1, horizon=form(math.inf))._is_long_time
+    assert Problem(x0=0, sigma=1, horizon=form(math.inf))._stopping().is_long_time
 
 
 def test_the_step_is_shortened_to_divide_the_horizon():
-    assert problem(horizon=1.0, dt=0.3)._dt == 0.25
-    assert problem(horizon=0.3, dt=0.1)._horizon_steps == 3
+    assert problem(horizon=1.0, dt=0.3)._stepping().dt == 0.25
+    assert problem(horizon=0.3, dt=0.1)._stepping().horizon_steps == 3
 
 
 def test_replicates_have_their_own_streams_and_stay_a_family_in_a_pickle():

@@ -17,13 +17,14 @@ from rare_is.engines._seeds import child
 from rare_is.estimators._actor_critic._listed import ListedTraining
 from rare_is.estimators._actor_critic._network import NetworkTraining
 from rare_is.estimators._actor_critic._settings import resolve
-from rare_is.estimators._chain_base import DoobEstimator
-from rare_is.estimators._iterative import IterativeEstimator, Training
-from rare_is.estimators._sampling import Budget
+from rare_is.estimators._shared._doob_base import DoobEstimator
+from rare_is.estimators._shared._iterative import IterativeEstimator, Training
+from rare_is.estimators._shared._waves import Budget
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import is_time_dependent, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
 
@@ -193,8 +194,11 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
             Those of a long-time problem have its `max_steps` steps, or else 1000.
         """
         problem, model = getattr(self, "problem_", None), self
-        if isinstance(problem, Problem) and problem._is_long_time:
-            model, horizon = copy.copy(self), (problem.max_steps or SAMPLE_STEPS) * problem._dt
+        if isinstance(problem, Problem) and stopping_of(problem).is_long_time:
+            model, horizon = (
+                copy.copy(self),
+                (problem.max_steps or SAMPLE_STEPS) * stepping_of(problem).dt,
+            )
             model.problem_ = problem.replace(horizon=horizon, terminal_cost=0.0)
         return DoobEstimator.sample(model, n_paths, random_state=random_state, n_jobs=n_jobs)
 
@@ -219,7 +223,11 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
 
     def _check_problem(self, problem: BaseProblem) -> None:
         super()._check_problem(problem)
-        if isinstance(problem, Problem) and problem._is_long_time and problem._is_time_dependent:
+        if (
+            isinstance(problem, Problem)
+            and stopping_of(problem).is_long_time
+            and is_time_dependent(problem)
+        ):
             raise ValueError(
                 "A long-time problem (horizon=inf) cannot have functions of t. Make the phase a "
                 "coordinate, or give a finite horizon and use ControlledISEstimator."
@@ -236,7 +244,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         fitted = super()._fit(problem, seed, n_jobs)
         fitted["_has_critic_"] = self.algorithm != "returns"
-        if not problem._is_long_time:
+        if not stopping_of(problem).is_long_time:
             return fitted
         trained = copy.copy(self)
         trained._commit({"problem_": problem, **fitted})
@@ -257,6 +265,6 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         if isinstance(problem, Problem):
             return actor._in_batches(lambda x, t: critic(actor.frame(x), t)[:, 0], X, t)
         x = check_states(X, problem.dim)
-        times = check_times(t, len(x), problem._horizon_steps)
+        times = check_times(t, len(x), stepping_of(problem).horizon_steps)
         with torch.no_grad():
             return critic(actor._inputs(x, times), times)[:, 0].double().numpy()

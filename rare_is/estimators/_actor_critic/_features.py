@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from rare_is._validation import as_array, check_memory
+from rare_is._util._validation import as_array, check_memory
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._graph import Graph, state_name
+from rare_is.problems._seams import stopping_of
 
 
 class ChainFeatures:
@@ -22,7 +23,7 @@ class ChainFeatures:
             self.table = table.reshape(n, -1)
             return
         self.function = ChainFunction(features, "features", timed=True)
-        self.takes_time = self.function.takes_time and problem._horizon_steps is not None
+        self.takes_time = self.function.takes_time and stopping_of(problem).horizon is not None
         _, states, times = problem._sample_steps()
         self.function.probe(states, t=times - 1)
 

@@ -10,9 +10,10 @@ from rare_is.controls._chain import ChainTable
 from rare_is.estimators._actor_critic import _kernels as kernels
 from rare_is.estimators._actor_critic._features import check_size, fourier_features
 from rare_is.estimators._actor_critic._settings import Settings
-from rare_is.estimators._iterative import Diverged, Training
+from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import FREE, Graph, row_logsumexp
+from rare_is.problems._seams import stepping_of
 
 #: The largest error in an iteration at which a table counts as exact.
 _TOLERANCE = 1e-5
@@ -51,7 +52,7 @@ class ListedTraining(Training):
     ) -> None:
         graph = self.graph = problem._require_listed("This approximation")
         self.settings, self.rng = settings, np.random.default_rng(seed)
-        self.max_steps = 0 if graph.is_long_time else problem._max_steps
+        self.max_steps = 0 if graph.is_long_time else stepping_of(problem).max_steps
         self.is_table = settings.approximation == "table"
         #: Updates are then sweeps of the Bellman equation along the path, without noise.
         self.is_exact = self.is_table and settings.expected and settings.trace(0.0) == 0

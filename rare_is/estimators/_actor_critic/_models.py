@@ -13,8 +13,9 @@ from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._actor_critic._settings import Settings
-from rare_is.estimators._learning import clock_of
+from rare_is.estimators._shared._learning import clock_of
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._seams import dynamics_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome
 
 
@@ -37,7 +38,7 @@ def _hidden(settings: Settings) -> tuple[int, ...]:
 
 def _pilot(engine: Engine, control: Any, seed: SeedSequence, length: int) -> tuple[Any, Any]:
     """Return states and times that the untrained dynamics visits, up to any horizon."""
-    length = engine.problem._horizon_steps or length
+    length = stepping_of(engine.problem).horizon_steps or length
     paths = engine.simulate(control, 64, seed, max_steps=length, record=max(length // 64, 1))
     engine.audit(paths)
     assert paths.steps is not None
@@ -53,7 +54,11 @@ def _chain_actor(
     engine: Engine, settings: Settings, seed: SeedSequence, generator: torch.Generator
 ) -> tuple[Any, np.ndarray, float | None]:
     problem, features, zero = engine.problem, settings.features, np.zeros(1, np.int64)
-    graph, start, horizon = problem._listed(), problem._starts[:1], problem._horizon_steps
+    graph, start, horizon = (
+        problem._listed(),
+        starts_of(problem)[:1],
+        stepping_of(problem).horizon_steps,
+    )
     n_labels = graph.n_labels if graph else problem._moves_from(start, zero).labels.shape[1]
     n_inputs = problem.dim if features is None else features(start, zero).shape[1]
     sizes = (n_inputs, *_hidden(settings), n_labels)
@@ -61,7 +66,7 @@ def _chain_actor(
     if graph is not None and horizon is None:
         x, t = graph.states[graph.live], np.zeros(graph.live.sum(), np.int64)
     else:
-        x, t = _pilot(engine, control, seed, 256 if problem._is_long_time else 32)
+        x, t = _pilot(engine, control, seed, 256 if stopping_of(problem).is_long_time else 32)
     inputs = control._inputs(x, t).astype(float)
     control.network.standardise(inputs)
     return control, inputs, horizon
@@ -71,10 +76,10 @@ def _diffusion_actor(
     engine: Engine, settings: Settings, seed: SeedSequence, generator: torch.Generator
 ) -> tuple[Any, np.ndarray, float | None]:
     problem, features, hidden = engine.problem, settings.features, _hidden(settings)
-    frame, clock = Frame(problem._noise), clock_of(problem)
+    frame, clock = Frame(dynamics_of(problem).noise), clock_of(problem)
     if features is not None:
         no_coordinates = torch.zeros((0, problem.dim), dtype=torch.float64)
-        frame = Frame(problem._noise, no_coordinates, [features])
+        frame = Frame(dynamics_of(problem).noise, no_coordinates, [features])
     x, t = _pilot(engine, ZeroControl(problem.dim, problem.noise_dim), seed, 4096)
     inputs = frame(torch.from_numpy(x).double()).detach().numpy()
     control: NetworkControl
@@ -89,6 +94,6 @@ def _diffusion_actor(
         )
     low, high = inputs.min(0), inputs.max(0)
     pad = np.where(high > low, (high - low) / 4, 1.0)
-    duration = float(problem.horizon if problem._horizon_steps else t.max())
+    duration = float(problem.horizon if stepping_of(problem).horizon_steps else t.max())
     control.place(low - pad, high + pad, duration)
     return control, inputs, None if clock == "none" else duration

@@ -19,8 +19,9 @@ from rare_is.estimators._actor_critic._models import build
 from rare_is.estimators._actor_critic._settings import Settings
 from rare_is.estimators._actor_critic._steps import Batch, ChainSteps, GaussianSteps, StepModel
 from rare_is.estimators._actor_critic._walkers import Walkers
-from rare_is.estimators._iterative import Diverged, Training
+from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._seams import stepping_of
 
 #: Gradient steps in an iteration, and the transitions in each.
 _UPDATES, _MINIBATCH = 8, 512
@@ -46,7 +47,7 @@ class NetworkTraining(Training):
         self.engine, self.settings, self.seed = engine, settings, seed
         self.rng = np.random.default_rng(child(seed, "minibatches"))
         self.is_chain = isinstance(problem, ChainProblem)
-        self.dt = getattr(problem, "_dt", 1.0)
+        self.dt = stepping_of(problem).dt
         self.walkers, self.average = Walkers(problem, settings, self.rng), 0.0
         if warm is None:
             self.control, self.critic = build(engine, settings, seed)

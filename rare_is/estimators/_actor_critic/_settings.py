@@ -3,11 +3,12 @@
 import dataclasses
 from typing import Any
 
-from rare_is._functions import UserFunction, probe_states
-from rare_is._validation import check_choice, check_int, check_real
+from rare_is._functions._user import UserFunction, probe_states
+from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._network import check_hidden
 from rare_is.estimators._actor_critic._features import ChainFeatures
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._seams import starts_of, stopping_of
 
 _EPISODIC = ("returns", "baseline", "actor_critic")
 _CONTINUING = ("differential", "discounted")
@@ -61,11 +62,15 @@ def _optional(check: Any, name: str, value: Any, *bounds: float, **options: Any)
 def resolve(model: Any, problem: Any) -> Settings:
     """Check the hyperparameters of `model` against each other and against `problem`."""
     algorithm = check_choice("algorithm", model.algorithm, ("auto", *_EPISODIC, *_CONTINUING))
-    suited = _CONTINUING if problem._is_long_time else _EPISODIC
+    suited = _CONTINUING if stopping_of(problem).is_long_time else _EPISODIC
     if algorithm == "auto":
-        algorithm = "differential" if problem._is_long_time else "actor_critic"
+        algorithm = "differential" if stopping_of(problem).is_long_time else "actor_critic"
     if algorithm not in suited:
-        kind = "a long-time problem" if problem._is_long_time else "a problem whose paths end"
+        kind = (
+            "a long-time problem"
+            if stopping_of(problem).is_long_time
+            else "a problem whose paths end"
+        )
         raise ValueError(f"algorithm={algorithm!r} does not suit {kind}; use one of {suited}.")
     is_chain, bootstraps = isinstance(problem, ChainProblem), algorithm not in _EPISODIC[:2]
     expected = check_choice("expected", model.expected, ("auto", False, True))
@@ -125,4 +130,4 @@ def _features(features: Any, problem: Any) -> Any:
         return None
     if isinstance(problem, ChainProblem):
         return ChainFeatures(features, problem)
-    return UserFunction(features, "features", "columns", probe_states(problem._starts))
+    return UserFunction(features, "features", "columns", probe_states(starts_of(problem)))

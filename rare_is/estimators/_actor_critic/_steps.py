@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rare_is.controls._chain_network import ChainNetwork, base_logits
 from rare_is.problems._graph import AVOID, TARGET
+from rare_is.problems._seams import costs_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: Tensors with one row for each step. All kinds have "x", "t", "log_mu" (the log probability
@@ -78,7 +79,7 @@ class ChainSteps(StepModel):
         y, kinds = moves.successors[rows, slots], moves.kinds[rows, slots]
         t_next = np.broadcast_to(t[:, None] + 1, slots.shape)
         fails = moves.tilted[rows, slots] == -np.inf
-        ends = fails | (kinds == AVOID) | (t_next == problem._horizon_steps)
+        ends = fails | (kinds == AVOID) | (t_next == stepping_of(problem).horizon_steps)
         ends |= (kinds == TARGET) & problem.stop_at_target
         y_inputs = self.inputs(y.reshape(-1, x.shape[1]), t_next.reshape(-1))
         base = base_logits(moves)
@@ -115,7 +116,7 @@ class GaussianSteps(StepModel):
         return self.control.frame(torch.from_numpy(x).double()).detach().numpy()
 
     def batch(self, paths: Paths, expected: bool, rng: np.random.Generator) -> Batch:
-        problem, steps, dt = self.problem, paths.steps, self.problem._dt
+        problem, steps, dt = self.problem, paths.steps, stepping_of(self.problem).dt
         assert steps is not None and steps.controls is not None and steps.increments is not None
         after, last = successors(paths)
         x, t, moved = steps.states, steps.times, steps.counts > 0
@@ -124,10 +125,10 @@ class GaussianSteps(StepModel):
         fails[last] = ends[last] & ~paths.counted[moved]
         with torch.no_grad():
             states, times = torch.from_numpy(x).double(), torch.from_numpy(t).double()
-            costs = problem._cost("running_cost", states, times).numpy() * dt
+            costs = costs_of(problem).running(states, times).numpy() * dt
             counts = ends & (fails == 0)
             finals = torch.from_numpy(after[counts]).double()
-            end_value[counts] = -problem._cost("terminal_cost", finals, times[counts] + dt).numpy()
+            end_value[counts] = -costs_of(problem).terminal(finals, times[counts] + dt).numpy()
             fails[fails > 0] += self._shortfall(torch.from_numpy(after[fails > 0]).double())
         # The noise that the uncontrolled dynamics would have needed for the same step.
         noise = steps.increments + steps.controls * dt
@@ -149,14 +150,18 @@ class GaussianSteps(StepModel):
 
     def _shortfall(self, x: Tensor) -> np.ndarray:
         """Return how far failed paths ended from the target, as a share of the start's distance."""
-        target = self.problem._target
-        if target is None or len(x) == 0 or self.problem._horizon_steps is None:
+        target = stopping_of(self.problem).target
+        if target is None or len(x) == 0 or stopping_of(self.problem).horizon is None:
             return np.zeros(len(x))
-        start = target._level(torch.from_numpy(self.problem._starts)).abs().mean().clamp(min=1e-9)
+        start = (
+            target._level(torch.from_numpy(starts_of(self.problem))).abs().mean().clamp(min=1e-9)
+        )
         return (target._level(x) / start).clamp(0, 2).numpy()
 
     def policy(self, batch: Batch) -> tuple[Tensor, Tensor]:
         # Densities are relative to the uncontrolled step, which is all that ratios need.
         u = self.control(batch["states"], batch["t"])
-        log_policy = (u * (batch["noise"] - u * (self.problem._dt / 2))).sum(1, keepdim=True)
+        log_policy = (u * (batch["noise"] - u * (stepping_of(self.problem).dt / 2))).sum(
+            1, keepdim=True
+        )
         return log_policy, -batch["costs"][:, None] - log_policy

@@ -10,8 +10,9 @@ from rare_is.engines._base import Engine
 from rare_is.estimators._actor_critic._listed import is_softened
 from rare_is.estimators._actor_critic._settings import Settings
 from rare_is.estimators._actor_critic._steps import Batch
-from rare_is.estimators._iterative import Diverged
+from rare_is.estimators._shared._iterative import Diverged
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._seams import is_time_dependent, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: A failed path is worth this much less than the start, where `penalty` is left to us.
@@ -24,7 +25,7 @@ def _batch_size(problem: Any) -> int:
     """Return the default steps in an iteration. With many moves, each costs and teaches more."""
     if not isinstance(problem, ChainProblem):
         return 8192
-    n_moves = problem._moves_from(problem._starts[:1], np.zeros(1, np.int64)).log_p.size
+    n_moves = problem._moves_from(starts_of(problem)[:1], np.zeros(1, np.int64)).log_p.size
     return int(np.clip(2**15 // n_moves, 512, 4096))
 
 
@@ -35,13 +36,13 @@ class Walkers:
         self.problem, self.rng = problem, rng
         is_chain = isinstance(problem, ChainProblem)
         usual = (32 if is_chain else 128) if settings.bootstraps else 10_000
-        stretch = settings.update_every or problem._horizon_steps or usual
-        self.stretch = min(stretch, problem._max_steps)
+        stretch = settings.update_every or stepping_of(problem).horizon_steps or usual
+        self.stretch = min(stretch, stepping_of(problem).max_steps)
         self.size = max((settings.batch_size or _batch_size(problem)) // self.stretch, 1)
         if settings.batch_size is None and self.stretch > usual:
             self.size = max(self.size, min(64, 2**16 // self.stretch + 8))
         #: All walkers then share one clock, so that they get stretches of one length.
-        self.timed = bool(problem._horizon_steps or getattr(problem, "_is_time_dependent", False))
+        self.timed = is_time_dependent(problem)
         self.is_softened = is_chain and is_softened(problem._listed())
         self.penalty, self.adapts = settings.penalty or _MARGIN, settings.penalty is None
         #: The age at which a walker is taken to have wandered off.
@@ -49,7 +50,7 @@ class Walkers:
         self._start_all()
 
     def _starts(self, n: int) -> np.ndarray:
-        return self.problem._starts[self.rng.integers(len(self.problem._starts), size=n)]
+        return starts_of(self.problem)[self.rng.integers(len(starts_of(self.problem)), size=n)]
 
     def _start_all(self) -> None:
         self.states, self.clocks = self._starts(self.size), np.zeros(self.size, np.int64)
@@ -80,9 +81,9 @@ class Walkers:
         index, n = paths.steps.path_index, len(paths)
         returns = paths.log_likelihood_ratios - paths.costs
         surprises = np.bincount(index, -batch["log_mu"].numpy(), n)
-        if self.problem._is_long_time:
+        if stopping_of(self.problem).is_long_time:
             returns = returns + values(paths.final_states) - values(self.states)
-            duration = paths.n_steps.sum() * getattr(self.problem, "_dt", 1.0)
+            duration = paths.n_steps.sum() * stepping_of(self.problem).dt
             failed = paths.outcomes == Outcome.AVOID
             self.states = np.where(failed[:, None], self._starts(n), paths.final_states)
             return {
@@ -114,18 +115,18 @@ class Walkers:
 
     def _oldest(self, stopped: np.ndarray) -> float:
         """Return the age at which walkers start again. They are cut, and have not failed."""
-        if self.problem._horizon_steps:
-            return self.problem._max_steps
+        if stepping_of(self.problem).horizon_steps:
+            return stepping_of(self.problem).max_steps
         # While the limit binds, the paths that stop are nearly as old as it, and so it grows.
         wanted = _LIFETIMES * self.clocks[stopped].mean() if stopped.any() else 1.1 * self.patience
         self.patience += 0.2 * (max(wanted, self.least_patience) - self.patience)
-        return min(self.patience, self.problem._max_steps)
+        return min(self.patience, stepping_of(self.problem).max_steps)
 
     def _restart(self, states: np.ndarray, ended: np.ndarray) -> None:
         if not self.timed:
             self.states = np.where(ended[:, None], self._starts(len(states)), states)
             self.clocks[ended], self.sums[ended] = 0, 0
-        elif ended.mean() < (1 if self.problem._horizon_steps else 0.9):
+        elif ended.mean() < (1 if stepping_of(self.problem).horizon_steps else 0.9):
             self.states, self.clocks = states[~ended], self.clocks[~ended]
             self.sums = self.sums[~ended]
         else:

@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._functions import UserFunction, probe_states
-from rare_is._validation import check_int, check_memory, shown
+from rare_is._functions._user import UserFunction, probe_states
+from rare_is._util._validation import check_int, check_memory, shown
 from rare_is.controls._basis import BasisControl
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of, stopping_of
 
 #: By the number of coordinates: functions along each, in a full product basis.
 _PRODUCT_SIZES = {"gaussian": {1: 20, 2: 11, 3: 5}, "polynomial": {1: 9, 2: 7, 3: 5}}
@@ -22,23 +23,27 @@ _ADDITIVE_BUDGET = 120
 
 def given_frame(name: str, function: Any, problem: Problem) -> Frame:
     """Return the frame whose coordinates are a user's function, or a list of them."""
-    states = probe_states(problem._starts)
+    states = probe_states(starts_of(problem))
     listed = function if isinstance(function, list | tuple) else [function]
     if not listed:
         raise ValueError(f"{name} must hold at least one function; got {shown(function)}.")
     wrapped = [UserFunction(entry, name, "columns", states) for entry in listed]
     if any(entry.takes_time for entry in wrapped):
         raise ValueError(f"{name} must be a function of x alone; this one also takes t.")
-    return Frame(problem._noise, states.new_zeros((0, problem.dim)), wrapped)
+    return Frame(dynamics_of(problem).noise, states.new_zeros((0, problem.dim)), wrapped)
 
 
 def choose_frame(problem: Problem, features: Any, states: np.ndarray) -> Frame:
     """Return the user's coordinates; or x, with what else the terminal condition depends on."""
     if features is not None:
         return given_frame("features", features, problem)
-    regions = [region for region in (problem._target, problem._avoid) if region is not None]
+    regions = [
+        region
+        for region in (stopping_of(problem).target, stopping_of(problem).avoid)
+        if region is not None
+    ]
     candidates: list[Any] = [LevelFeature(region) for region in regions if not region._is_flat]
-    terminal = problem._functions.get("terminal_cost")
+    terminal = functions_of(problem).get("terminal_cost")
     if terminal is not None and not (terminal.opaque or terminal.takes_time):
         candidates.append(terminal)
     x = torch.from_numpy(states)
@@ -50,7 +55,7 @@ def choose_frame(problem: Problem, features: Any, states: np.ndarray) -> Frame:
             if is_usable and not any(_is_affine(column, other) for other in known):
                 kept.append(candidate)
                 known.append(column)
-    return Frame(problem._noise, None, kept)
+    return Frame(dynamics_of(problem).noise, None, kept)
 
 
 def _is_affine(a: Tensor, b: Tensor) -> bool:
@@ -66,12 +71,12 @@ def bounds(z: Tensor) -> tuple[Tensor, Tensor]:
 
 def slice_steps(problem: Problem, stride: int | None, n_slices: int) -> tuple[list[int], int]:
     """Return the steps at which to hold coefficients, and a number that divides them all."""
-    total = problem._horizon_steps
+    total = stepping_of(problem).horizon_steps
     if total is None:
         return [0], stride or 1
     if stride is not None:
         return list(range(0, total, stride)), stride
-    if not problem._can_fail:
+    if not stopping_of(problem).can_fail:
         return slice_steps(problem, math.ceil(total / n_slices), n_slices)
     # Where paths can fail, the value function steepens like 1 / sqrt(T - t).
     unit = max(total // 250, 1)
@@ -98,7 +103,9 @@ def make_basis(
         8.0 * count * (count + len(steps) * (1 + problem.noise_dim)),
         "Lower n_basis, or give fewer features.",
     )
-    return BasisControl(frame, steps, problem._dt, family or "gaussian", groups, width, output)
+    return BasisControl(
+        frame, steps, stepping_of(problem).dt, family or "gaussian", groups, width, output
+    )
 
 
 def _groups(frame: Frame, sizes: dict[int, int], size: int | None) -> list[Any]:

@@ -12,15 +12,16 @@ import torch
 from numpy.random import SeedSequence
 from scipy import special
 
-from rare_is._validation import check_real
+from rare_is._util._validation import check_real
 from rare_is.controls._base import DiffusionControl
 from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
-from rare_is.estimators._iterative import IterativeEstimator
-from rare_is.estimators._sampling import Budget, draw_estimate
+from rare_is.estimators._shared._iterative import IterativeEstimator
+from rare_is.estimators._shared._waves import Budget, draw_estimate
 from rare_is.exceptions import ReliabilityWarning, SimulationError
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import costs_of, stepping_of, stopping_of
 from rare_is.results._diagnostics import MAX_TAIL_INDEX
 from rare_is.results._paths import Outcome, Paths
 
@@ -66,8 +67,8 @@ def _thinned(rows: np.ndarray, size: int) -> np.ndarray:
 def run_pilot(engine: Engine, control: DiffusionControl, seed: SeedSequence) -> Pilot:
     """Find the least noise at which the event is common, and record paths there."""
     problem = engine.problem
-    limit = problem._horizon_steps or FIRST_LIMIT
-    wanted = 0.03 if problem._can_fail else 0.8
+    limit = stepping_of(problem).horizon_steps or FIRST_LIMIT
+    wanted = 0.03 if stopping_of(problem).can_fail else 0.8
     best, best_share, pilots = 1.0, 0.0, []
     for heat in 1.25 ** np.arange(24):
         paths = engine.simulate(control, _PILOT_PATHS, seed, heat=heat, max_steps=limit)
@@ -88,7 +89,7 @@ def run_pilot(engine: Engine, control: DiffusionControl, seed: SeedSequence) -> 
             "the sets and max_steps, pass init=, or use ControlledISEstimator, which also grows "
             "the target."
         )
-    every = max(min(limit, problem._max_steps) // 200, 1)
+    every = max(min(limit, stepping_of(problem).max_steps) // 200, 1)
     paths = engine.simulate(control, _PILOT_PATHS, seed, heat=best, max_steps=limit, record=every)
     return Pilot(best, paths)
 
@@ -99,12 +100,12 @@ def split_costs(problem: Problem, paths: Paths) -> tuple[np.ndarray, np.ndarray]
     terminal = np.full(len(paths), np.inf)
     with torch.no_grad():
         ends = (torch.from_numpy(a[counted]) for a in (paths.final_states, paths.final_times))
-        terminal[counted] = problem._cost("terminal_cost", *ends).numpy()
+        terminal[counted] = costs_of(problem).terminal(*ends).numpy()
     running = paths.costs - np.where(counted, terminal, 0.0)
     # An infinite terminal cost hides the running cost, and a cut path was charged a guess.
     hidden = ~np.isfinite(running) | (paths.outcomes == Outcome.TRUNCATED)
     if not callable(problem.running_cost):
-        running[hidden] = problem.running_cost * problem._dt * paths.n_steps[hidden]
+        running[hidden] = problem.running_cost * stepping_of(problem).dt * paths.n_steps[hidden]
     elif paths.steps is not None and paths.steps.costs is not None:
         running[hidden] = paths.steps.costs[np.cumsum(paths.steps.counts)[hidden] - 1]
     return running, terminal
@@ -130,7 +131,7 @@ def log_discount(problem: Problem, paths: Paths, running: np.ndarray) -> float:
 
 def needs_epsilon(problem: Problem, pilot: Pilot) -> bool:
     """Tell whether paths can end without counting."""
-    return problem._can_fail or bool(np.isposinf(pilot.paths.costs).any())
+    return stopping_of(problem).can_fail or bool(np.isposinf(pilot.paths.costs).any())
 
 
 def check_epsilon(epsilon: Any) -> float | None:
@@ -150,11 +151,11 @@ class BSDESolver(IterativeEstimator):
 
     def _check_problem(self, problem: Any) -> None:
         super()._check_problem(problem)
-        if problem._max_steps < (problem._horizon_steps or 0):
+        if stepping_of(problem).max_steps < (stepping_of(problem).horizon_steps or 0):
             raise ValueError(
                 f"max_steps={problem.max_steps} cuts paths before the horizon, where "
                 f"{type(self).__name__} needs its terminal condition. Raise max_steps to "
-                f"{problem._horizon_steps}, or use MonteCarloEstimator."
+                f"{stepping_of(problem).horizon_steps}, or use MonteCarloEstimator."
             )
 
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
@@ -185,7 +186,7 @@ def _doubt(
     engine: Engine, control: DiffusionControl, log_value: float, budget: Budget, seed: SeedSequence
 ) -> str | None:
     """Compare a value with importance sampling, and return the reason to distrust it, if any."""
-    limit = engine.problem._horizon_steps or LAST_LIMIT
+    limit = stepping_of(engine.problem).horizon_steps or LAST_LIMIT
     trial = engine.simulate(control, 64, child(seed, "trial"), max_steps=limit)
     if (trial.outcomes == Outcome.TRUNCATED).mean() > 0.25:
         return "many paths under the learned control are too long to check it."

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.random import SeedSequence
 
-from rare_is._validation import check_choice, check_int, check_memory, check_real
+from rare_is._util._validation import check_choice, check_int, check_memory, check_real
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._network import ACTIVATIONS, NetworkControl, check_hidden
 from rare_is.controls._simple import SumControl, ZeroControl
@@ -23,8 +23,9 @@ from rare_is.estimators._backward._bases import (
     slice_steps,
 )
 from rare_is.estimators._backward._shooting import EPSILON_SHARE, Shooting
-from rare_is.estimators._learning import clock_of, starting_control
+from rare_is.estimators._shared._learning import clock_of, starting_control
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import starts_of, stepping_of, stopping_of
 
 _CONTROLS = ("network", "step_networks", "gaussian", "polynomial")
 #: The most times at which a linear basis has coefficients of its own.
@@ -209,7 +210,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             n_paths=n_paths,
             rows=_rows(control),
             heat=pilot.heat if controlled else 1.0,
-            limit=problem._horizon_steps or _bsde.FIRST_LIMIT,
+            limit=stepping_of(problem).horizon_steps or _bsde.FIRST_LIMIT,
             log_epsilon=log_epsilon,
             adapts=can_fail and fixed is None,
             age=self._age_ if self._is_warm else 0,
@@ -227,12 +228,12 @@ class DeepBSDESolver(_bsde.BSDESolver):
             raise ValueError(
                 "features is for the built-in forms; give it or a function as control."
             )
-        if self.control == "step_networks" and problem._horizon_steps is None:
+        if self.control == "step_networks" and stopping_of(problem).horizon is None:
             raise ValueError(
                 "control='step_networks' needs a horizon, to have a last step. Use 'network'."
             )
         controlled, squared = self.forward == "controlled", self.loss == "squared"
-        if len(np.unique(problem._starts, axis=0)) > 1 and (squared or not controlled):
+        if len(np.unique(starts_of(problem), axis=0)) > 1 and (squared or not controlled):
             raise ValueError(
                 f"loss={self.loss!r} with forward={self.forward!r} has one Y_0, and x0 has several "
                 "starts. Use loss='log_variance' with forward='controlled', or LSMCSolver."
@@ -263,7 +264,9 @@ class DeepBSDESolver(_bsde.BSDESolver):
         if self.control == "network":
             clock = clock_of(problem)
             network = NetworkControl(frame, clock, hidden, self.activation, "force", generator)
-            span = (problem._horizon_steps or pilot.paths.n_steps.max()) * problem._dt
+            span = (stepping_of(problem).horizon_steps or pilot.paths.n_steps.max()) * stepping_of(
+                problem
+            ).dt
             network.place(low.numpy(), high.numpy(), span)
             return network.float()
         control: SlicedControl
@@ -272,7 +275,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             size = len(steps) * StepNetworksControl.slice_size(frame.size, hidden)
             check_memory(f"{len(steps)} networks", 48.0 * size, "Use control='network'.")
             control = StepNetworksControl(
-                frame, steps, problem._dt, hidden, self.activation, generator
+                frame, steps, stepping_of(problem).dt, hidden, self.activation, generator
             )
         else:
             steps, _ = slice_steps(problem, None, _N_SLICES)

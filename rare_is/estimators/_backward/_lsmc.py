@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.random import SeedSequence
 
-from rare_is._validation import as_states, check_choice, check_int, check_memory, check_real
+from rare_is._util._validation import as_states, check_choice, check_int, check_memory, check_real
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
@@ -22,9 +22,10 @@ from rare_is.estimators._backward._bases import (
     slice_steps,
 )
 from rare_is.estimators._backward._regression import Regression, transitions
-from rare_is.estimators._iterative import Diverged
-from rare_is.estimators._learning import DiffusionTraining, ValueMixin, starting_control
+from rare_is.estimators._shared._iterative import Diverged
+from rare_is.estimators._shared._learning import DiffusionTraining, ValueMixin, starting_control
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import is_time_dependent, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._tally import Tally
 
@@ -185,7 +186,7 @@ default="adaptive_gaussian"
 
     def _check_problem(self, problem: Any) -> None:
         super()._check_problem(problem)
-        if problem._is_time_dependent and problem._horizon_steps is None:
+        if is_time_dependent(problem) and stopping_of(problem).horizon is None:
             raise ValueError(
                 "LSMCSolver needs a horizon to regress back from when the problem's functions "
                 "take t. Give one, or use DeepBSDESolver or ControlledISEstimator."
@@ -258,7 +259,9 @@ class _Training(DiffusionTraining):
             raise Diverged("a regression gave NaN. Check that the basis is finite, or raise ridge.")
         self.drift = basis
 
-        limit = problem._horizon_steps or min(int(20 * self.length) + 100, _bsde.LAST_LIMIT)
+        limit = stepping_of(problem).horizon_steps or min(
+            int(20 * self.length) + 100, _bsde.LAST_LIMIT
+        )
         trial = self.engine.simulate(basis, _TRIAL_PATHS, child(seed, "trial"), max_steps=limit)
         if (trial.outcomes == Outcome.DIVERGED).mean() > 0.5:
             raise Diverged("paths blew up under the new control. Raise ridge, or lower n_basis.")
@@ -266,7 +269,7 @@ class _Training(DiffusionTraining):
         discount = _bsde.log_discount(problem, trial, _bsde.split_costs(problem, trial)[0])
         basis.log_floor.fill_(self.log_epsilon + discount)
         with torch.no_grad():
-            log_value = _bsde.log_mean(-basis._value(torch.tensor(problem._starts)).numpy())
+            log_value = _bsde.log_mean(-basis._value(torch.tensor(starts_of(problem))).numpy())
         ess = tally.ess / len(trial)
         if self.best_ess > 0.1 and ess < self.best_ess / 50:
             raise Diverged(
@@ -295,15 +298,17 @@ class _Training(DiffusionTraining):
     def _regress(self, seed: SeedSequence) -> None:
         problem, times = self.engine.problem, self.regression.control.steps
         options = self._beginnings(np.random.default_rng(child(seed, "starts")))
-        if problem._horizon_steps is not None:
+        if (end := stepping_of(problem).horizon_steps) is not None:
             paths = self.engine.simulate(
                 self.drift, self.n_paths, seed, record=self.unit, **options
             )
-            self.regression.backward(self._pieces(paths, times, problem._horizon_steps))
+            self.regression.backward(self._pieces(paths, times, end))
             return
         stride = self.stride or max(round(self.length / _TYPICAL_PIECES), 1)
-        stride = max(min(stride, problem._max_steps - 1), 1)
-        longest = min(self.length * _MOST_PIECES / _TYPICAL_PIECES, problem._max_steps - 1)
+        stride = max(min(stride, stepping_of(problem).max_steps - 1), 1)
+        longest = min(
+            self.length * _MOST_PIECES / _TYPICAL_PIECES, stepping_of(problem).max_steps - 1
+        )
         limit = max(int(longest // stride), 1) * stride
         # One step more records the state at the limit, from which a cut path is bootstrapped.
         options |= {"record": stride, "max_steps": limit + 1}
@@ -328,7 +333,7 @@ class _Training(DiffusionTraining):
             return {}
         if isinstance(self.starts, np.ndarray):
             return {"starts": rng.choice(self.starts, self.n_paths)}
-        starts = rng.choice(self.engine.problem._starts, self.n_paths)
+        starts = rng.choice(starts_of(self.engine.problem), self.n_paths)
         steps, times = np.zeros(self.n_paths), self.regression.control.steps
         n_spread = self.n_paths // 2
         starts[1::2] = rng.choice(self.cloud, n_spread)
@@ -362,7 +367,10 @@ def _checked_starts(starts: Any, problem: Problem) -> Any:
     if starts is None or isinstance(starts, str):
         return check_choice("starts", starts, ("auto", None))
     states = as_states("starts", starts, problem.dim)
-    for region in (problem._target if problem.stop_at_target else None, problem._avoid):
+    for region in (
+        stopping_of(problem).target if problem.stop_at_target else None,
+        stopping_of(problem).avoid,
+    ):
         if region is not None:
             states = states[(region._level(torch.from_numpy(states)) > 0).numpy()]
     if not len(states):

@@ -19,6 +19,7 @@ from rare_is.controls._basis import BasisControl
 from rare_is.estimators._backward._bases import bounds
 from rare_is.estimators._backward._bsde import regularised, split_costs
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: The most that one Newton step may change V at any sample, and the mean change that ends it.
@@ -62,7 +63,7 @@ def transitions(
     steps = paths.steps
     assert steps is not None and steps.costs is not None and steps._log_ratios is not None
     assert steps.controls is not None and steps.increments is not None
-    number = np.rint(steps.times / problem._dt).astype(np.int64)
+    number = np.rint(steps.times / stepping_of(problem).dt).astype(np.int64)
     rows = np.arange(len(number)) if times is None else np.flatnonzero(np.isin(number, times))
     owner = steps.path_index[rows]
     alive = np.append(owner[1:] == owner[:-1], False)

@@ -25,10 +25,11 @@ from rare_is.controls._basis import without_floor
 from rare_is.controls._simple import SumControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
-from rare_is.estimators._adam import Adam
 from rare_is.estimators._backward import _bsde
-from rare_is.estimators._iterative import Diverged
-from rare_is.estimators._learning import DiffusionTraining
+from rare_is.estimators._shared._adam import Adam
+from rare_is.estimators._shared._iterative import Diverged
+from rare_is.estimators._shared._learning import DiffusionTraining
+from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._tally import Tally
 
@@ -125,7 +126,7 @@ class Shooting(DiffusionTraining):
             raise
 
     def _step(self, iteration: int) -> dict[str, Any]:
-        problem, dt = self.engine.problem, self.engine.problem._dt
+        problem, dt = self.engine.problem, stepping_of(self.engine.problem).dt
         paths = self.engine.simulate(
             self.control if self.drift is None else self.drift,
             self.n_paths,
@@ -202,7 +203,7 @@ class Shooting(DiffusionTraining):
     def _descend(self, paths: Paths, residuals: np.ndarray) -> None:
         # Residuals shrink by orders of magnitude, far faster than Adam forgets their scale.
         weights = torch.from_numpy(residuals / (np.linalg.norm(residuals) + 1e-100))
-        gradient, dt = torch.zeros_like(self.adam.mean), self.engine.problem._dt
+        gradient, dt = torch.zeros_like(self.adam.mean), stepping_of(self.engine.problem).dt
         for owner, terms in corrections(self.control, paths, dt, self.heat, self.rows):
             gradient += self.adam.gradient(weights[owner] @ terms)
         if gradient.isfinite().all():

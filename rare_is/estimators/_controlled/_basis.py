@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from scipy.interpolate import BSpline
 
-from rare_is._functions import UserFunction, probe_states
+from rare_is._functions._user import UserFunction, probe_states
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.controls._framed import FramedControl
 from rare_is.controls._spline import SplineControl, Terms
 from rare_is.estimators._controlled._coupling import structure
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
 #: The most coordinates of one tensor-product spline.
@@ -57,11 +58,11 @@ def make_frame(
         groups.append(pairs)
     if guides:
         groups.append([[size + column] for column in range(len(guides))])
-    return Frame(problem._noise, axes, functions + guides), groups
+    return Frame(dynamics_of(problem).noise, axes, functions + guides), groups
 
 
 def _wrapped(features: Any, problem: Problem) -> list[Any]:
-    probes = probe_states(problem._starts)
+    probes = probe_states(starts_of(problem))
     listed = features if isinstance(features, list | tuple) else [features]
     functions = [UserFunction(function, "features", "columns", probes) for function in listed]
     if not functions or any(function.takes_time or function.boolean for function in functions):
@@ -71,20 +72,22 @@ def _wrapped(features: Any, problem: Problem) -> list[Any]:
 
 def _wall(problem: Problem) -> list[Any]:
     """Return the log of the distance to `avoid`: near it V is minus that, too steep for a grid."""
-    if problem._avoid is None or problem._avoid._is_flat:
+    if (avoid := stopping_of(problem).avoid) is None or avoid._is_flat:
         return []
-    x = torch.from_numpy(problem._starts[:1])
-    level, normal = problem._avoid._level_and_normal(x)
-    one_step = float(problem._noise.transposed_times(x, normal).norm()) * math.sqrt(problem._dt)
-    return [LevelFeature(problem._avoid, one_step if one_step > 0 else 0.03 * float(level))]
+    x = torch.from_numpy(starts_of(problem)[:1])
+    level, normal = avoid._level_and_normal(x)
+    one_step = float(dynamics_of(problem).noise.transposed_times(x, normal).norm()) * math.sqrt(
+        stepping_of(problem).dt
+    )
+    return [LevelFeature(avoid, one_step if one_step > 0 else 0.03 * float(level))]
 
 
 def _summaries(problem: Problem, states: np.ndarray) -> list[Any]:
     """Return what single coordinates cannot show: how far the target is, what the end will cost."""
     found: list[Any] = []
-    if problem._target is not None and not problem._target._is_flat:
-        found.append(LevelFeature(problem._target))
-    cost = problem._functions.get("terminal_cost")
+    if (target := stopping_of(problem).target) is not None and not target._is_flat:
+        found.append(LevelFeature(target))
+    cost = functions_of(problem).get("terminal_cost")
     smooth = cost is not None and not (cost.opaque or cost.takes_time or cost.boolean)
     if cost is not None and smooth and cost(torch.from_numpy(states)).isfinite().all():
         found.append(cost)
@@ -139,7 +142,9 @@ def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any,
     low, high = np.minimum(bounds[0][0], bounds[1][0]), np.maximum(bounds[0][1], bounds[1][1])
     flat = high - low <= 1e-5 * np.abs(high)  # a coordinate that never moves
     duration = (
-        problem.horizon if problem._horizon_steps else np.quantile(paths.final_times[kept], 0.99)
+        problem.horizon
+        if stepping_of(problem).horizon_steps
+        else np.quantile(paths.final_times[kept], 0.99)
     )
     margin = flat * (1 + np.abs(high))
     return low - margin, high + margin, float(duration or 1.0)

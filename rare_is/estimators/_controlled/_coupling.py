@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._calculus import central_differences, value_and_jacobian
+from rare_is._util._calculus import central_differences, value_and_jacobian
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of, functions_of
 
 _MOST_DIMENSIONS, _N_STATES, _MOST_PAIRS = 200, 24, 4
 
@@ -16,9 +17,9 @@ def structure(problem: Problem, states: np.ndarray) -> tuple[Tensor | None, list
         return None, []
     rng = np.random.default_rng(0)
     x = torch.from_numpy(states[rng.integers(len(states), size=_N_STATES)])
-    fields = [problem._velocity] + [
+    fields = [dynamics_of(problem).velocity] + [
         lambda y, cost=cost: value_and_jacobian(cost, y)[1]
-        for name, cost in problem._functions.items()
+        for name, cost in functions_of(problem).items()
         if name.endswith("cost") and not (cost.opaque or cost.boolean)
     ]
     slopes = torch.stack([central_differences(field, x) for field in fields]).nan_to_num(0, 0, 0)

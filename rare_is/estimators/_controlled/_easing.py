@@ -11,6 +11,7 @@ import torch
 from rare_is.engines._audit import refuse_empty_target
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import starts_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: Shares of counting paths that are plenty to learn from, and just enough.
@@ -53,7 +54,7 @@ class Easing:
         """Return the paths' log weights in this problem."""
         # Costs cool with the noise, so that routes keep their rank. Without a horizon that would
         # only make paths dawdle.
-        if self.heat == 1 or problem._horizon_steps is None:
+        if self.heat == 1 or stopping_of(problem).horizon is None:
             return paths.log_weights
         return np.where(
             paths.counted, paths.log_likelihood_ratios - paths.costs / self.heat**2, -np.inf
@@ -144,16 +145,16 @@ def _cheapest_rung(ladder: _Ladder, first: int) -> int:
 def _moved_set(problem: Problem, pilot: Pilot, plain: Paths) -> Easing:
     """Grow the target, or shrink the avoided set, until enough paths count."""
     candidates = []
-    target, avoid = problem._target, problem._avoid
+    target, avoid = stopping_of(problem).target, stopping_of(problem).avoid
     if target is not None and not target._is_flat:
         if problem.stop_at_target:
-            gap = float(target._level(torch.from_numpy(problem._starts)).min())
+            gap = float(target._level(torch.from_numpy(starts_of(problem))).min())
             candidates += [Easing("target", 1 - 0.7**k, gap) for k in range(1, 13)]
         else:
             levels = target._level(torch.from_numpy(plain.final_states)).detach().numpy()
             candidates.append(Easing("target", 1.0, float(np.nanquantile(levels, 0.3))))
     if avoid is not None and not avoid._is_flat:
-        gap = float(avoid._level(torch.from_numpy(problem._starts)).max())
+        gap = float(avoid._level(torch.from_numpy(starts_of(problem))).max())
         candidates += [Easing("avoid", 1.0, gap * 2 ** (k / 2)) for k in range(-4, 21)]
     for easing in candidates:
         if easing.scale > 0 and pilot(easing).counted.mean() >= _PLENTY:

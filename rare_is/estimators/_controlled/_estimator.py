@@ -5,12 +5,13 @@ from typing import Any
 
 from numpy.random import SeedSequence
 
-from rare_is._validation import check_choice, check_int, check_real
+from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._network import check_hidden
 from rare_is.estimators._controlled._easing import Easing
 from rare_is.estimators._controlled._training import ControlledTraining, Settings
-from rare_is.estimators._iterative import IterativeEstimator
-from rare_is.estimators._learning import ValueMixin, starting_control
+from rare_is.estimators._shared._iterative import IterativeEstimator
+from rare_is.estimators._shared._learning import ValueMixin, starting_control
+from rare_is.problems._seams import fingerprint
 
 _CONTROLS = ("auto", "spline", "additive", "gaussian", "network")
 _LOSSES = ("auto", "log_variance", "cross_entropy", "relative_entropy")
@@ -151,7 +152,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
             max_kl=check_real("max_kl", self.max_kl, 0),
             anneal=check_choice("anneal", self.anneal, (True, False)),
         )
-        same = self._is_warm and problem._fingerprint() == self.problem_._fingerprint()
+        same = self._is_warm and fingerprint(problem) == fingerprint(self.problem_)
         easing = Easing(*self._easing_) if same else None
         engine = self._engine(problem, n_jobs)
         return ControlledTraining(engine, settings, seed, starting_control(self, problem), easing)

@@ -11,8 +11,8 @@ import torch
 from numpy.random import SeedSequence
 from scipy import special
 
-from rare_is._blas import one_blas_thread
-from rare_is._validation import check_memory
+from rare_is._util._blas import one_blas_thread
+from rare_is._util._validation import check_memory
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._network import NetworkControl, RadialControl
 from rare_is.controls._simple import SumControl, ZeroControl
@@ -23,8 +23,9 @@ from rare_is.estimators._controlled import _basis, _gauss_newton
 from rare_is.estimators._controlled._easing import Easing, find_easing
 from rare_is.estimators._controlled._network_gradients import network_gradients
 from rare_is.estimators._controlled._value import calibrate
-from rare_is.estimators._iterative import Diverged
-from rare_is.estimators._learning import DiffusionTraining, clock_of
+from rare_is.estimators._shared._iterative import Diverged
+from rare_is.estimators._shared._learning import DiffusionTraining, clock_of
+from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 _PILOT_PATHS, _PILOT_STEPS = 256, 2000
@@ -78,7 +79,7 @@ class ControlledTraining(DiffusionTraining):
         self.problem = problem = engine.problem
         self.control = start or ZeroControl(problem.dim, problem.noise_dim)
         self.n_draws = self.n_steps = 0
-        self.step_limit = problem._horizon_steps or _PILOT_STEPS
+        self.step_limit = stepping_of(problem).horizon_steps or _PILOT_STEPS
         self.mean_length = self.step_limit / 4
         self.easing = Easing()
         plain = self._pilot(self.easing)
@@ -289,7 +290,7 @@ class ControlledTraining(DiffusionTraining):
 
     def _update(self, paths: Paths, log_weights: np.ndarray) -> _gauss_newton.Step:
         settings, learner = self.settings, self.learner
-        if self.problem._horizon_steps is None:
+        if stopping_of(self.problem).horizon is None:
             # Endless paths must not stall a weak control, but a slow route needs ample room.
             room = 100 * paths.n_steps[paths.counted].mean()
             self.step_limit = int(np.clip(room, self.step_limit, 4 * self.step_limit))
@@ -338,11 +339,11 @@ class ControlledTraining(DiffusionTraining):
 
     def _check_length(self, paths: Paths) -> None:
         """Give up once paths run into the default `max_steps`, where each step takes seconds."""
-        problem = self.problem
-        is_endless = problem.max_steps is None and problem._horizon_steps is None
-        if is_endless and (paths.n_steps >= problem._max_steps).mean() > 0.01:
+        stepping = stepping_of(self.problem)
+        is_endless = not stepping.is_capped and stepping.horizon_steps is None
+        if is_endless and (paths.n_steps >= stepping.max_steps).mean() > 0.01:
             raise Diverged(
-                f"the paths that matter take over {problem._max_steps} steps. With a negative "
+                f"the paths that matter take over {stepping.max_steps} steps. With a negative "
                 "running_cost Psi may be infinite, and with none and no avoid it is 1. Otherwise "
                 "give a horizon, raise dt, or set max_steps to insist."
             )
@@ -350,7 +351,7 @@ class ControlledTraining(DiffusionTraining):
     def _recover(self, paths: Paths) -> None:
         """Too few paths counted to learn from."""
         cut = (paths.outcomes == Outcome.TRUNCATED).mean() > 0.5
-        if cut and self.step_limit < min(self.problem._max_steps, 16 * _PILOT_STEPS):
+        if cut and self.step_limit < min(stepping_of(self.problem).max_steps, 16 * _PILOT_STEPS):
             self.step_limit *= 4
         elif self.easing.retreat():
             self.last_delta = None

@@ -5,9 +5,9 @@ from typing import Any
 from numpy.random import SeedSequence
 
 from rare_is.engines._chain import check_policy
-from rare_is.estimators._base import RareEventEstimator
-from rare_is.estimators._long_run import draw_rate
-from rare_is.estimators._sampling import Budget
+from rare_is.estimators._shared._base import RareEventEstimator
+from rare_is.estimators._shared._long_run import draw_rate
+from rare_is.estimators._shared._waves import Budget
 from rare_is.exact._policy_iteration import evaluate
 from rare_is.problems._mdp import MDP
 from rare_is.results._estimate import Estimate

@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.random import SeedSequence
 
-from rare_is.estimators._iterative import IterativeEstimator, Training
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.estimators._policy._training import PolicyTraining
+from rare_is.estimators._shared._iterative import IterativeEstimator, Training
 
 
 class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.random import SeedSequence
 from sklearn.exceptions import ConvergenceWarning
 
-from rare_is._validation import check_choice, check_int, check_real
+from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._chain import ActionTable
-from rare_is.estimators._iterative import Diverged, Training
 from rare_is.estimators._policy import _kernels as kernels
+from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.exact._policy_iteration import evaluate
 from rare_is.exceptions import SimulationError
 from rare_is.problems._mdp import MDP

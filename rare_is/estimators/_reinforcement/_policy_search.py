@@ -9,16 +9,17 @@ import torch
 from numpy.random import SeedSequence
 from scipy.special import logsumexp
 
-from rare_is._validation import check_int, shown
+from rare_is._util._validation import check_int, shown
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._network import NetworkControl
 from rare_is.controls._simple import SumControl, ZeroControl
 from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
-from rare_is.estimators._learning import starting_control
+from rare_is.estimators._shared._learning import starting_control
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import fingerprint, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: A path that does not count gets the weight `Psi exp(-MARGIN)` in training, in place of 0.
@@ -56,8 +57,8 @@ class StepLimit:
 
     def __init__(self, setting: Any, problem: Problem) -> None:
         automatic = isinstance(setting, str) and setting == "auto"
-        self.adapts = automatic and problem._horizon_steps is None
-        self.most = problem._max_steps
+        self.adapts = automatic and stopping_of(problem).horizon is None
+        self.most = stepping_of(problem).max_steps
         if not automatic and setting is not None:
             try:
                 self.most = min(check_int("max_episode_steps", setting), self.most)
@@ -133,13 +134,17 @@ def starting_policy(
         and _layout(trained_part(start)) == _layout(network)
     ):
         return start.to(engine.device), scales
-    network.place(scales.low, scales.high, (problem._horizon_steps or limit) * problem._dt)
+    network.place(
+        scales.low,
+        scales.high,
+        (stepping_of(problem).horizon_steps or limit) * stepping_of(problem).dt,
+    )
     return (network if start is None else SumControl(start, network)).to(engine.device), scales
 
 
 def iterations_behind(estimator: Any, problem: Problem, is_continued: bool) -> int:
     """Return how far along its learning-rate schedule a network is that goes on training."""
-    if is_continued and problem._fingerprint() == estimator.problem_._fingerprint():
+    if is_continued and fingerprint(problem) == fingerprint(estimator.problem_):
         return estimator._n_updates_
     return 0
 

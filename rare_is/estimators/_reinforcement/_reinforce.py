@@ -6,12 +6,10 @@ from typing import Any
 
 from numpy.random import SeedSequence
 
-from rare_is._validation import check_choice, check_int, check_real
+from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl, RadialControl, check_hidden
 from rare_is.engines._seeds import child, torch_generator
-from rare_is.estimators._iterative import IterativeEstimator, Training
-from rare_is.estimators._learning import clock_of
 from rare_is.estimators._reinforcement._policy_search import (
     StepLimit,
     iterations_behind,
@@ -22,7 +20,10 @@ from rare_is.estimators._reinforcement._reinforce_training import (
     GradientSettings,
     PolicyGradientTraining,
 )
+from rare_is.estimators._shared._iterative import IterativeEstimator, Training
+from rare_is.estimators._shared._learning import clock_of
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of
 
 _MOST_GAUSSIANS = 1024
 
@@ -175,7 +176,7 @@ class ReinforceControlLearner(IterativeEstimator):
         )
 
     def _network(self, problem: Problem, seed: SeedSequence) -> NetworkControl:
-        frame, clock = Frame(problem._noise), clock_of(problem)
+        frame, clock = Frame(dynamics_of(problem).noise), clock_of(problem)
         if check_choice("control", self.control, ("network", "gaussian")) == "network":
             hidden = check_hidden("hidden_layer_sizes", self.hidden_layer_sizes)
             generator = torch_generator(child(seed, "weights"))

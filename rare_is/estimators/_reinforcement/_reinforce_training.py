@@ -12,9 +12,6 @@ from torch import Tensor
 
 from rare_is.controls._base import DiffusionControl
 from rare_is.engines._seeds import child
-from rare_is.estimators._adam import Adam
-from rare_is.estimators._iterative import Diverged
-from rare_is.estimators._learning import DiffusionTraining
 from rare_is.estimators._reinforcement._policy_search import (
     RUNAWAY,
     StepLimit,
@@ -24,6 +21,10 @@ from rare_is.estimators._reinforcement._policy_search import (
     log_mean_weight,
     trained_part,
 )
+from rare_is.estimators._shared._adam import Adam
+from rare_is.estimators._shared._iterative import Diverged
+from rare_is.estimators._shared._learning import DiffusionTraining
+from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: Numbers recorded at once. A batch is simulated in as many groups as this takes.
@@ -71,7 +72,9 @@ class PolicyGradientTraining(DiffusionTraining):
         self.heat = scales.heat if settings.anneal else 1.0
         self.log_psi = scales.log_psi
         self.mean_steps = (
-            scales.duration / engine.problem._dt if self.heat == scales.heat else limit.steps
+            scales.duration / stepping_of(engine.problem).dt
+            if self.heat == scales.heat
+            else limit.steps
         )
         #: For each iteration without added noise, the mean plus half the variance of the cost.
         #: Near the optimum that is a constant plus the L2 error.
@@ -129,7 +132,7 @@ class PolicyGradientTraining(DiffusionTraining):
 
     def gradient(self, paths: Paths) -> Tensor:
         """Return the gradient of the expected cost, summed over `paths`: their (38)."""
-        steps, dt = paths.steps, self.engine.problem._dt
+        steps, dt = paths.steps, stepping_of(self.engine.problem).dt
         assert steps is not None and steps.controls is not None and steps.increments is not None
         owners = steps.path_index
         sound = (paths.outcomes != Outcome.DIVERGED)[owners]
@@ -162,7 +165,7 @@ class PolicyGradientTraining(DiffusionTraining):
             total, spent = total - paths.log_likelihood_ratios, spent - steps._log_ratios
         else:
             efforts = np.square(steps.controls).sum(1) * (
-                self.engine.problem._dt / 2 / self.heat**2
+                stepping_of(self.engine.problem).dt / 2 / self.heat**2
             )
             efforts[(paths.outcomes == Outcome.DIVERGED)[owners]] = 0
             sums = np.bincount(owners, efforts, len(paths))

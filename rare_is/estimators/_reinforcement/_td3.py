@@ -13,12 +13,10 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from rare_is._validation import as_states, check_choice, check_int, check_memory, check_real
+from rare_is._util._validation import as_states, check_choice, check_int, check_memory, check_real
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl, check_hidden
 from rare_is.engines._seeds import child, torch_generator
-from rare_is.estimators._iterative import IterativeEstimator, Training
-from rare_is.estimators._learning import clock_of
 from rare_is.estimators._reinforcement._critics import Critics
 from rare_is.estimators._reinforcement._policy_search import (
     StepLimit,
@@ -27,7 +25,10 @@ from rare_is.estimators._reinforcement._policy_search import (
     trained_part,
 )
 from rare_is.estimators._reinforcement._td3_training import TD3Settings, TD3Training
+from rare_is.estimators._shared._iterative import IterativeEstimator, Training
+from rare_is.estimators._shared._learning import clock_of
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import dynamics_of
 
 
 class TD3ControlLearner(IterativeEstimator):
@@ -257,7 +258,7 @@ class TD3ControlLearner(IterativeEstimator):
         hidden = check_hidden("hidden_layer_sizes", self.hidden_layer_sizes)
         generator = torch_generator(child(seed, "weights"))
         actor = NetworkControl(
-            Frame(problem._noise), clock_of(problem), hidden, generator=generator
+            Frame(dynamics_of(problem).noise), clock_of(problem), hidden, generator=generator
         )
         engine = self._engine(problem, n_jobs)
         policy, scales = starting_policy(self, engine, seed, limit.steps, actor)

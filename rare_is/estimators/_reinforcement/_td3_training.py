@@ -14,9 +14,6 @@ from rare_is.controls._base import DiffusionControl
 from rare_is.controls._exploring import ExploringControl
 from rare_is.controls._simple import SumControl
 from rare_is.engines._seeds import child, torch_generator
-from rare_is.estimators._adam import Adam
-from rare_is.estimators._iterative import Diverged
-from rare_is.estimators._learning import DiffusionTraining
 from rare_is.estimators._reinforcement._critics import Critics, DuelingCritics, PlainCritics
 from rare_is.estimators._reinforcement._policy_search import (
     MARGIN,
@@ -29,6 +26,10 @@ from rare_is.estimators._reinforcement._policy_search import (
     trained_part,
 )
 from rare_is.estimators._reinforcement._replay import ReplayBuffer, Segments
+from rare_is.estimators._shared._adam import Adam
+from rare_is.estimators._shared._iterative import Diverged
+from rare_is.estimators._shared._learning import DiffusionTraining
+from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Outcome, Paths
 
 _TEST_PATHS = 512
@@ -89,7 +90,7 @@ class TD3Training(DiffusionTraining):
         self.critic_optimizer = Adam(self.critics.parameters())
         sizes = self.actor._n_inputs(), problem.noise_dim
         self.buffer = ReplayBuffer(settings.buffer_size, *sizes, self.actor_optimizer.mean)
-        self.noise = math.sqrt(max(scales.heat**2 - 1, _FIRST_NOISE**2) / problem._dt)
+        self.noise = math.sqrt(max(scales.heat**2 - 1, _FIRST_NOISE**2) / stepping_of(problem).dt)
         self.log_psi = scales.cold_log_psi
         self.n_seen = self.n_settled = self.n_bad = 0
         self.best = copy.deepcopy((policy, self.critics))
@@ -114,7 +115,10 @@ class TD3Training(DiffusionTraining):
         # V starts at the level of x0 everywhere. From 0 it would take far longer to get there,
         # since a backup adds only the cost of a few steps.
         return DuelingCritics(
-            sizes, *common, problem._dt, (scales.cold_log_psi, scales.heat**2, self.unit)
+            sizes,
+            *common,
+            stepping_of(problem).dt,
+            (scales.cold_log_psi, scales.heat**2, self.unit),
         )
 
     def step(self, iteration: int) -> dict[str, Any]:
@@ -162,7 +166,7 @@ class TD3Training(DiffusionTraining):
 
     def _explore(self, spread: float, seed: SeedSequence) -> Paths:
         """Run an episode in each environment, and store its transitions."""
-        settings, dt = self.settings, self.engine.problem._dt
+        settings, dt = self.settings, stepping_of(self.engine.problem).dt
         rng, size = np.random.default_rng(child(seed, "actions")), len(self.control.table)
         noise = spread * rng.standard_normal(size)
         if self.n_seen < settings.learning_starts and settings.max_action < math.inf:

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rare_is._functions import UserFunction, probe_states
+from rare_is._functions._user import UserFunction, probe_states
 from rare_is._storage import Stored
-from rare_is._validation import shown
-from rare_is.estimators._learning import as_control
+from rare_is._util._validation import shown
+from rare_is.estimators._shared._learning import as_control
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import costs_of, starts_of, stopping_of
 from rare_is.sets import Box
 
 #: Survival is measured in so many parts of the horizon, so that few steps set a record.
@@ -56,7 +57,7 @@ class Nearness(Coordinate):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
-        self.problem, self.takes_time = problem, problem._horizon_steps is not None
+        self.problem, self.takes_time = problem, stopping_of(problem).horizon is not None
         self.bends = (0.0, 0.5, 1.0, 2.0) if self.takes_time else (0.0,)
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
@@ -79,14 +80,14 @@ class Progress(Coordinate):
         super().__init__()
         self.problem = problem
         with torch.no_grad():
-            heights = self._height(torch.from_numpy(problem._starts))
+            heights = self._height(torch.from_numpy(starts_of(problem)))
         self.first = float(heights.nan_to_num(0, 0, 0).mean())
 
     def _height(self, x: Tensor) -> Tensor:
         problem = self.problem
-        if problem._target is not None:
+        if stopping_of(problem).target is not None:
             return _gap(problem, x)
-        return problem._cost("terminal_cost", x, torch.full_like(x[:, 0], problem.horizon or 0))
+        return costs_of(problem).terminal(x, torch.full_like(x[:, 0], problem.horizon or 0))
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         return (self.first - self._height(x)) * torch.exp(
@@ -110,7 +111,7 @@ def _elapsed(problem: Problem, t: Tensor) -> Tensor:
 
 
 def _gap(problem: Problem, x: Tensor) -> Tensor:
-    target = problem._target
+    target = stopping_of(problem).target
     assert target is not None
     level = target._level(x)
     if not isinstance(target, Box) or problem.dim == 1:
@@ -132,7 +133,7 @@ def coordinate_for(problem: Problem, given: Any) -> Coordinate:
             return Progress(problem)
         return Age(problem.horizon or 1.0)
     if not hasattr(given, "predict"):
-        return Given(UserFunction(given, name, "scalar", probe_states(problem._starts)))
+        return Given(UserFunction(given, name, "scalar", probe_states(starts_of(problem))))
     control = as_control(name, given, problem)
     if not hasattr(control, "_value"):
         raise ValueError(

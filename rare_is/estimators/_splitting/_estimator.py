@@ -10,19 +10,20 @@ import pandas as pd
 from numpy.random import SeedSequence
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._calculus import autograd_on
-from rare_is._validation import check_int, check_memory, check_real
+from rare_is._util._calculus import autograd_on
+from rare_is._util._validation import check_int, check_memory, check_real
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
-from rare_is.estimators._base import SCORE_PATHS, RareEventEstimator
-from rare_is.estimators._sampling import Budget
+from rare_is.estimators._shared._base import SCORE_PATHS, RareEventEstimator
+from rare_is.estimators._shared._waves import Budget
 from rare_is.estimators._splitting._coordinates import Coordinate, Progress, coordinate_for
 from rare_is.estimators._splitting._pooling import draw_runs, run_many
 from rare_is.estimators._splitting._replay import whole_paths
 from rare_is.estimators._splitting._runs import Population, Setup
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Outcome, Paths
 
@@ -182,7 +183,7 @@ class SplittingEstimator(RareEventEstimator):
             coordinate,
             check_real("kill_fraction", self.kill_fraction, 0, 1),
             check_int("max_levels", self.max_levels),
-            None if lifetime is None else max(round(lifetime / problem._dt), 16),
+            None if lifetime is None else max(round(lifetime / stepping_of(problem).dt), 16),
         )
 
     def _fitted_setup(self, problem: Problem, n_jobs: int | None) -> Setup:
@@ -218,7 +219,7 @@ def _lifetime(engine: Engine, coordinate: Coordinate, seed: SeedSequence) -> flo
     if not callable(problem.running_cost):
         if stops and problem.running_cost > 0:
             return 0.5 / problem.running_cost
-        if problem._horizon_steps is not None:
+        if stopping_of(problem).horizon is not None:
             return None
     elif isinstance(coordinate, Progress):
         return None
@@ -229,9 +230,9 @@ def _lifetime(engine: Engine, coordinate: Coordinate, seed: SeedSequence) -> flo
         unfinished = (paths.outcomes == Outcome.TRUNCATED) & (paths.costs < 0.5)
         if unfinished.mean() <= 0.5:
             return float(np.median(paths.final_times)) if callable(problem.running_cost) else None
-        if limit >= problem._max_steps:
+        if limit >= (most := stepping_of(problem).max_steps):
             raise ValueError(
-                f"Most paths neither stop nor gather a cost within max_steps={problem._max_steps}, "
+                f"Most paths neither stop nor gather a cost within max_steps={most}, "
                 "so splitting has no failed paths to replace. Give a horizon, avoid or a "
                 "running_cost, raise max_steps, or use ControlledISEstimator."
             )

@@ -14,7 +14,7 @@ from numpy.random import SeedSequence
 
 from rare_is.engines._seeds import child, stream_name
 from rare_is.engines._workers import run_tasks
-from rare_is.estimators._sampling import Budget, progress_bar
+from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.estimators._splitting._runs import Population, Run, Setup
 from rare_is.results._diagnostics import MIN_ESS, tail_index
 from rare_is.results._estimate import Estimate

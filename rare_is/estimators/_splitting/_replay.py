@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from rare_is._validation import check_memory
+from rare_is._util._validation import check_memory
 from rare_is.estimators._splitting._runs import Population
+from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Paths, Steps
 
 
@@ -39,7 +40,7 @@ def whole_paths(population: Population) -> Paths:
             states[target], increments[target] = steps.states[source], steps.increments[source]
             costs[target] = leg.costs[row] + steps.costs[source]
             pieces[path], stops[path] = leg.parents[row], leg.steps[row]
-    times = (np.arange(size) - np.repeat(offsets, lengths)) * problem._dt
+    times = (np.arange(size) - np.repeat(offsets, lengths)) * stepping_of(problem).dt
     log_share = population.log_weights[0] + np.log(n)
     counted = population.log_payoffs > -np.inf
     return Paths(
@@ -49,6 +50,6 @@ def whole_paths(population: Population) -> Paths:
         outcomes=population.outcomes,
         n_steps=lengths,
         final_states=heads["x"].copy(),
-        final_times=lengths * problem._dt,
+        final_times=lengths * stepping_of(problem).dt,
         steps=Steps(lengths, states, times, np.zeros((size, m)), increments, costs),
     )

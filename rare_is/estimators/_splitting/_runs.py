@@ -22,6 +22,7 @@ from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
 from rare_is.estimators._splitting._coordinates import Coordinate
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import costs_of, is_time_dependent, starts_of, stepping_of
 from rare_is.results._paths import Outcome, Paths
 
 #: Without a target, a run ends after so many levels in a row that add less than this share.
@@ -79,7 +80,7 @@ class Population:
         self.setup, self.shape, self.seed = setup, (n_runs, size), seed
         self.rng = np.random.default_rng(child(seed, "choices"))
         self.control = neutral_control(setup.problem)
-        n, starts = n_runs * size, setup.problem._starts
+        n, starts = n_runs * size, starts_of(setup.problem)
         # `paid` is the part of the cost that risk of death has already accounted for.
         point = [("x", float, starts.shape[1:]), ("step", int), ("cost", float), ("paid", float)]
         self.point = np.dtype([*point, ("piece", int), ("score", float), ("owner", int)])
@@ -193,7 +194,9 @@ class Population:
             self.n_pieces += len(heads)
             records = heads.take(owners)
             records["x"], records["score"] = steps.states[rows], steps._scores[rows]
-            records["step"] += np.rint(steps.times[rows] / problem._dt).astype(int) - clocks[owners]
+            records["step"] += (
+                np.rint(steps.times[rows] / stepping_of(problem).dt).astype(int) - clocks[owners]
+            )
             records["cost"] += steps.costs[rows]
             records["paid"] = paid_then
             found.append(records)
@@ -205,7 +208,9 @@ class Population:
             self.outcomes[replicas] = np.where(alive, paths.outcomes, Outcome.AVOID)
             self._pay(replicas[alive & paths.counted])
             going = (
-                alive & (paths.outcomes == Outcome.TRUNCATED) & (heads["step"] < problem._max_steps)
+                alive
+                & (paths.outcomes == Outcome.TRUNCATED)
+                & (heads["step"] < stepping_of(problem).max_steps)
             )
             if span is None or Options(deadline=setup.deadline).expired():
                 break
@@ -220,13 +225,13 @@ class Population:
         problem, steps = self.setup.problem, heads["step"].copy()
         if span is None:
             return steps, None
-        if problem._is_time_dependent or self.setup.coordinate.takes_time:
+        if is_time_dependent(problem) or self.setup.coordinate.takes_time:
             return steps, int(steps.max()) + span
         # Where time plays no part, the clock can be set so that each is cut when it should be.
         wanted = np.full(len(steps), float(span))
         if not callable(problem.running_cost):
-            wanted = (limits - heads["cost"]) / (problem.running_cost * problem._dt) + 1
-        last = problem._max_steps
+            wanted = (limits - heads["cost"]) / (problem.running_cost * stepping_of(problem).dt) + 1
+        last = stepping_of(problem).max_steps
         return last - np.clip(wanted, 1, last - steps).astype(int), last
 
     def _simulate(self, heads: np.ndarray, clocks: np.ndarray, last: int | None) -> Paths:
@@ -253,9 +258,12 @@ class Population:
 
     def _pay(self, replicas: np.ndarray) -> None:
         problem, heads = self.setup.problem, self.heads.take(replicas)
-        x, t = torch.from_numpy(heads["x"].copy()), torch.from_numpy(heads["step"] * problem._dt)
+        x, t = (
+            torch.from_numpy(heads["x"].copy()),
+            torch.from_numpy(heads["step"] * stepping_of(problem).dt),
+        )
         with torch.no_grad():
-            logs = heads["paid"] - heads["cost"] - problem._cost("terminal_cost", x, t).numpy()
+            logs = heads["paid"] - heads["cost"] - costs_of(problem).terminal(x, t).numpy()
         self.outcomes[replicas[~(logs < np.inf)]] = Outcome.DIVERGED
         self.log_payoffs[replicas] = np.where(logs < np.inf, logs, -np.inf)
         if problem.target is not None:

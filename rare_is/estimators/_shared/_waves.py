@@ -15,7 +15,7 @@ from typing import Any
 from numpy.random import SeedSequence
 from tqdm.auto import tqdm
 
-from rare_is._validation import check_int, check_real
+from rare_is._util._validation import check_int, check_real
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
 from rare_is.results._diagnostics import MIN_ESS

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._calculus import autograd_on, central_differences, value_and_jacobian
+from rare_is._functions._tensors import DetachedTensor, Escape, LenientTensor, WatchedTensor
 from rare_is._jit._graph import TraceError
-from rare_is._lenient import DetachedTensor, Escape, LenientTensor, WatchedTensor
 from rare_is._storage import Stored
-from rare_is._validation import shown
+from rare_is._util._calculus import autograd_on, central_differences, value_and_jacobian
+from rare_is._util._validation import shown
 
 Output = Literal["scalar", "vector", "columns", "noise"]
 

@@ -11,10 +11,11 @@ from scipy import special
 
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
-from rare_is.estimators._sampling import Budget, progress_bar
+from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import stepping_of
 from rare_is.results._diagnostics import FALSE_ALARM
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._rate import RateEstimate
@@ -32,7 +33,7 @@ def burn_in(problem: Any, control: Any) -> int:
     if getattr(problem, "max_steps", None):
         return max(problem.max_steps // 2, 2)
     if isinstance(problem, Problem):
-        return int(np.clip(20 / problem._dt, 4000, 100_000))
+        return int(np.clip(20 / stepping_of(problem).dt, 4000, 100_000))
     if isinstance(problem, MDP):
         return 10_000
     if hasattr(control, "states"):
@@ -69,7 +70,7 @@ def draw_rate(
     state, and under the exact control it cancels all the noise.
     """
     problem, budget = engine.problem, Budget(_FIRST_WAVE) if budget.is_empty else budget
-    burn, dt = burn_in(problem, control), getattr(problem, "_dt", 1.0)
+    burn, dt = burn_in(problem, control), stepping_of(problem).dt
     rates, drifts, notes = Moments(), Moments(), []
     fields = {"lower_bound": lower_bound, "_is_cost": isinstance(problem, MDP)}
     size, wave, began = min(_FIRST_WAVE, budget.n_paths or _FIRST_WAVE), 0, time.time()

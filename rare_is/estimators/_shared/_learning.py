@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._validation import check_int, shown
+from rare_is._util._validation import check_int, shown
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import FunctionControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, root_seed
-from rare_is.estimators._iterative import Training
+from rare_is.estimators._shared._iterative import Training
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import is_time_dependent, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
 #: Paths over which a learner measures its L2 error in each iteration.
@@ -57,9 +58,9 @@ def starting_control(estimator: Any, problem: Problem) -> DiffusionControl | Non
 
 def clock_of(problem: Problem) -> str:
     """Return how time enters a `FramedControl` for this problem."""
-    if problem._horizon_steps is not None and problem._can_fail:
+    if stopping_of(problem).horizon is not None and stopping_of(problem).can_fail:
         return "horizon"
-    return "even" if problem._is_time_dependent else "none"
+    return "even" if is_time_dependent(problem) else "none"
 
 
 class DiffusionTraining(Training):
@@ -70,7 +71,7 @@ class DiffusionTraining(Training):
 
     def measure(self, reference: Any) -> dict[str, float]:
         # Early controls are weak, and their paths long.
-        limit = self.engine.problem._horizon_steps or 50_000
+        limit = stepping_of(self.engine.problem).horizon_steps or 50_000
         seed = SeedSequence(0)
         return {"l2_error": _l2(self.engine, self.control, reference, _HISTORY_PATHS, seed, limit)}
 
@@ -125,7 +126,7 @@ def l2_error(model: Any, reference: Any, n_paths: int = 1000, *, random_state: A
     18.0
     """
     check_is_fitted(model)
-    if not isinstance(model.problem_, Problem) or model.problem_._is_long_time:
+    if not isinstance(model.problem_, Problem) or stopping_of(model.problem_).is_long_time:
         raise ValueError("model must be fitted on a diffusion Problem whose paths end.")
     engine = model._engine(model.problem_, model._n_jobs(None))
     seed = child(root_seed(random_state), "l2")
@@ -150,7 +151,9 @@ def _l2(
         steps = paths.steps
         assert steps is not None and steps.controls is not None
         gaps = np.square(steps.controls - other.predict(steps.states, steps.times)).sum(1)
-        spans = np.minimum(every * problem._dt, paths.final_times[steps.path_index] - steps.times)
+        spans = np.minimum(
+            every * stepping_of(problem).dt, paths.final_times[steps.path_index] - steps.times
+        )
         return float(gaps @ spans)
 
     return sum(engine.map(total, control, n_paths, seed, record=every, max_steps=limit)) / n_paths

@@ -9,10 +9,11 @@ from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is.estimators._base import RareEventEstimator
-from rare_is.estimators._long_run import draw_rate
-from rare_is.estimators._sampling import Budget
+from rare_is.estimators._shared._base import RareEventEstimator
+from rare_is.estimators._shared._long_run import draw_rate
+from rare_is.estimators._shared._waves import Budget
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._seams import stopping_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._rate import RateEstimate
 
@@ -56,7 +57,7 @@ class DoobEstimator(RareEventEstimator):
     def _estimate(
         self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
-        if problem._is_long_time:
+        if stopping_of(problem).is_long_time:
             return self._rate(problem, budget, seed, n_jobs, getattr(self, "verbose", 0))
         result = super()._estimate(problem, budget, seed, n_jobs)
         if not isinstance(problem, ChainProblem):
@@ -67,11 +68,11 @@ class DoobEstimator(RareEventEstimator):
         return dataclasses.replace(result, relative_error=error)
 
     def _score(self, problem: Any, seed: SeedSequence) -> float:
-        if problem._is_long_time:
+        if stopping_of(problem).is_long_time:
             return self._rate(problem, Budget(), seed, self._n_jobs(None)).value
         return super()._score(problem, seed)
 
     def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
-        if problem._is_long_time:
+        if stopping_of(problem).is_long_time:
             return self._rate(problem, Budget(), seed, self._n_jobs(None))
         return super()._scoring_estimate(problem, seed)

@@ -17,11 +17,12 @@ from numpy.random import SeedSequence
 from sklearn.exceptions import ConvergenceWarning
 
 from rare_is._storage import atomic_write, seal, unseal, writable_path
-from rare_is._validation import check_choice, check_int, check_real
-from rare_is._version import __version__
-from rare_is.estimators._base import RareEventEstimator
-from rare_is.estimators._sampling import progress_bar
+from rare_is._util._validation import check_choice, check_int, check_real
+from rare_is._util._version import __version__
+from rare_is.estimators._shared._base import RareEventEstimator
+from rare_is.estimators._shared._waves import progress_bar
 from rare_is.exceptions import FormatError
+from rare_is.problems._seams import fingerprint
 
 #: Seconds between checkpoints, unless writing one takes over a tenth of that.
 _CHECKPOINT_INTERVAL = 1.0
@@ -155,7 +156,7 @@ class IterativeEstimator(RareEventEstimator):
         return {
             "the release of rare_is": __version__,
             "the estimator": type(self).__name__,
-            "the problem": hashlib.sha256(problem._fingerprint()).hexdigest()[:12],
+            "the problem": hashlib.sha256(fingerprint(problem)).hexdigest()[:12],
             "the fold of a search": hashlib.sha256(repr(seed.spawn_key).encode()).hexdigest()[:6],
             **{name: _described(value) for name, value in settings.items()},
         }

@@ -15,19 +15,20 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._calculus import autograd_on
 from rare_is._storage import Stored
-from rare_is._validation import check_choice, check_int, check_memory
+from rare_is._util._calculus import autograd_on
+from rare_is._util._validation import check_choice, check_int, check_memory
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._choice import make_engine
 from rare_is.engines._diffusion import resolve_device
 from rare_is.engines._seeds import child, root_seed
 from rare_is.engines._workers import check_n_jobs
-from rare_is.estimators._sampling import Budget, draw_estimate, extrapolated
+from rare_is.estimators._shared._waves import Budget, draw_estimate, extrapolated
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem, unpack
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._seams import shared_entropy, stepping_of, stopping_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Paths
 
@@ -213,7 +214,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         name, kind = type(self).__name__, type(problem).__name__
         if not isinstance(problem, self._problem_types):
             raise TypeError(f"{name} cannot fit a {kind}; use {_SUITED.get(kind)}.")
-        if getattr(problem, "_is_long_time", False) and not self._handles_long_time:
+        if stopping_of(problem).is_long_time and not self._handles_long_time:
             raise ValueError(
                 f"{name} cannot fit a long-time problem (horizon=inf); use KLActorCritic."
             )
@@ -230,7 +231,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     ) -> SeedSequence:
         if random_state is None:
             random_state = getattr(self, "random_state", None)
-        shared = problem._entropy if purpose in ("fit", "score") else None
+        shared = shared_entropy(problem) if purpose in ("fit", "score") else None
         return child(root_seed(random_state, shared), purpose, len(stream), *stream)
 
     def _n_jobs(self, n_jobs: int | None) -> int | None:
@@ -249,7 +250,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     def _extrapolate(
         self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
-        if not isinstance(problem, Problem) or problem._is_long_time:
+        if not isinstance(problem, Problem) or stopping_of(problem).is_long_time:
             raise ValueError(
                 "extrapolate=True removes the time-step error of a diffusion's Psi, which this "
                 "problem does not have. Leave it out."
@@ -257,7 +258,9 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         stops = problem.avoid is not None or (problem.target is not None and problem.stop_at_target)
         order = 0.5 if stops and problem.crossing == "discrete" else 1.0
         gain = 1 / (2**order - 1)
-        halved = problem.replace(dt=problem._dt / 2, max_steps=2 * problem._max_steps)
+        halved = problem.replace(
+            dt=stepping_of(problem).dt / 2, max_steps=2 * stepping_of(problem).max_steps
+        )
         runs = []
         for index, (version, weight) in enumerate([(problem, gain), (halved, 1 + gain)]):
             # Paths in proportion to a run's weight in the result give the least variance.

@@ -1,0 +1,1 @@
+"""What all methods share. Internal: import from `rare_is`."""

@@ -1,0 +1,54 @@
+"""All that other layers may ask of a problem, beyond its public fields."""
+
+import functools
+
+import numpy as np
+
+from rare_is._functions._user import UserFunction
+from rare_is.problems._base import BaseProblem
+from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._parts import Costs, Dynamics, Stepping, Stopping
+from rare_is.problems._question import COSTS, Question
+
+
+def starts_of(problem: BaseProblem) -> np.ndarray:
+    """Return the states (n, d) that a path's start is drawn from."""
+    return problem._starts
+
+
+def stopping_of(problem: BaseProblem) -> Stopping:
+    return problem._stopping()
+
+
+def stepping_of(problem: BaseProblem) -> Stepping:
+    return problem._stepping()
+
+
+def costs_of(problem: Question) -> Costs:
+    running, terminal = (functools.partial(problem._cost, name) for name in COSTS)
+    return Costs(running, terminal, {k: f for k, f in problem._functions.items() if k in COSTS})
+
+
+def dynamics_of(problem: Diffusion) -> Dynamics:
+    functions = {k: f for k, f in problem._functions.items() if k not in COSTS}
+    return Dynamics(problem._velocity, problem._noise, functions)
+
+
+def functions_of(problem: Question) -> dict[str, UserFunction]:
+    """Return all of the user's functions but those in sets, by name."""
+    return dict(problem._functions)
+
+
+def is_time_dependent(problem: BaseProblem) -> bool:
+    """Tell whether the optimal control depends on time."""
+    return problem._is_time_dependent()
+
+
+def fingerprint(problem: BaseProblem) -> bytes:
+    """Return bytes that are the same in every process, and differ between problems."""
+    return problem._fingerprint()
+
+
+def shared_entropy(problem: BaseProblem) -> int | None:
+    """Return the seed for estimators with no `random_state`, which candidates thus share."""
+    return problem._entropy
