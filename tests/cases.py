@@ -9,6 +9,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -45,6 +46,9 @@ EXIT = catalog.well_exit(sigma=1.5, horizon=0.5, dt=0.025)
 WELL = catalog.double_well(beta=0.5, dt=0.02)
 OU = catalog.ornstein_uhlenbeck(horizon=0.5)
 WALK = catalog.excursion_soft(horizon=10)
+WEAR = pd.DataFrame(
+    [[0.9, 0.09, 0.01], [0.3, 0.6, 0.1], [0.5, 0, 0.5]], *[["up", "worn", "down"]] * 2
+)
 LINE = np.array([[-1.0], [-0.6], [-0.2]])
 
 #: One for each estimator.
@@ -130,6 +134,16 @@ VARIANTS = {
     "actor_critic_diffusion": _variant("actor_critic", OU, LINE, hidden_layer_sizes=(4,)),
     "actor_critic_ring": _variant("actor_critic", catalog.ring(n_sites=10), [0, 3], batch_size=500),
     "monte_carlo_chain": _variant("monte_carlo", WALK, [[0]]),
+    "doob_labelled": _variant(
+        "doob",
+        rare_is.ChainProblem.from_matrix(
+            WEAR, x0={"up": 0.75, "worn": 0.25}, target="down", horizon=3
+        ),
+        ["worn", "up"],
+    ),
+    "policy_iteration_labelled": _variant(
+        "policy_iteration", rare_is.MDP([WEAR], [[0], [1], [5]]), ["worn", "up"]
+    ),
 }
 EVERY = CASES | VARIANTS
 

@@ -6,13 +6,15 @@ from typing import Any, Self
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import sparse
+from scipy import sparse, special
 from torch import Tensor
 
 from rare_is._util._validation import as_states, check_memory
 from rare_is.controls._base import Control
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import Graph, Moves, StateIndex, state_name
-from rare_is.problems._stochastic import as_indices, as_integers
+from rare_is.problems._labels import States
+from rare_is.problems._stochastic import as_integers
 
 
 class DiscreteControl(Control):
@@ -30,10 +32,21 @@ class ChainControl(DiscreteControl):
         """Return the log probabilities (n, k) of `moves` from states (n, d) at times (n,)."""
         raise NotImplementedError
 
+    def _start_shares(self, starts: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        """Return how often to draw each of `starts` (n, d), whose probabilities are `chances`."""
+        return (chances + 1 / len(starts)) / 2
+
 
 def check_states(X: ArrayLike, dim: int) -> np.ndarray:
     """Return integer states of shape (n, dim)."""
     return as_integers("X", as_states("X", X, dim))
+
+
+def states_of(problem: ChainProblem, X: ArrayLike) -> np.ndarray:
+    """Return states of shape (n, dim), which for a matrix may be given by label."""
+    if problem._has_matrix:
+        return problem._states.numbers("X", X)[:, None]
+    return check_states(X, problem.dim)
 
 
 def check_times(t: ArrayLike | None, n: int, last: int | None) -> np.ndarray:
@@ -67,7 +80,11 @@ class ChainTable(ChainControl):
         number of columns.
     first_times : ndarray of shape (n_states,), optional
         The table says nothing about a state before this time.
+    names : tuple of str, optional
+        The labels of a matrix's states.
     """
+
+    _names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -80,18 +97,19 @@ class ChainTable(ChainControl):
         labels: np.ndarray | None = None,
         n_labels: int = 0,
         first_times: np.ndarray | None = None,
+        names: tuple[str, ...] | None = None,
     ) -> None:
         super().__init__()
         self._indptr, self._indices, self._table = indptr, indices, log_policy
         self._horizon, self._values, self._first_times = horizon, values, first_times
-        self._states, self._labels, self._n_labels = states, labels, n_labels
+        self._states, self._labels, self._n_labels, self._names = states, labels, n_labels, names
 
     @classmethod
     def on(cls, graph: Graph, log_policy: np.ndarray, values: np.ndarray | None = None) -> Self:
         """Return the control with these log probabilities for the moves of `graph`."""
         named = () if graph.has_matrix else (graph.states, graph.labels, graph.n_labels)
         control = cls(graph.indptr, graph.indices, log_policy, graph.horizon, values, *named)
-        control._first_times = graph.first_times
+        control._first_times, control._names = graph.first_times, graph.names
         return control
 
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
@@ -99,7 +117,7 @@ class ChainTable(ChainControl):
 
         Parameters
         ----------
-        X : array-like of int, of shape (n,) or (n, d)
+        X : array-like of int, of shape (n,) or (n, d), or labels
         t : int or array-like of shape (n,), default=0
 
         Returns
@@ -154,7 +172,7 @@ class ChainTable(ChainControl):
     def _find(self, X: ArrayLike, t: ArrayLike | None, past: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the numbers of states, and times up to `past` steps after the horizon."""
         if self._states is None:
-            found = as_indices("X", X, len(self._indptr) - 1)
+            found = States(len(self._indptr) - 1, self._names).numbers("X", X)
         else:
             found = self._locate(check_states(X, self._states.shape[1]))
         times = check_times(t, len(found), self._horizon and self._horizon + past)
@@ -183,10 +201,17 @@ class ChainTable(ChainControl):
         found = self._table[np.minimum(t, len(self._table) - 1)[:, None], moves.edges]
         return np.where(moves.log_p > -np.inf, found, -np.inf)
 
+    def _start_shares(self, starts: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        values = self._value(starts)
+        if self._values is None or not (viable := values > -np.inf).any():
+            return chances
+        # The even part covers values that were learned badly.
+        return 0.95 * special.softmax(values + np.log(chances)) + 0.05 * viable / viable.sum()
+
     def _arguments(self) -> dict[str, Any]:
         names = ("indptr", "indices", "horizon", "values", "states", "labels", "n_labels")
         listed = {name: getattr(self, f"_{name}") for name in (*names, "first_times")}
-        return listed | {"log_policy": self._table}
+        return listed | {"log_policy": self._table, "names": self._names}
 
 
 class ActionTable(DiscreteControl):
@@ -195,11 +220,15 @@ class ActionTable(DiscreteControl):
     Parameters
     ----------
     probabilities : ndarray of shape (n_states, n_actions)
+    names : tuple of str, optional
+        The labels of the states.
     """
 
-    def __init__(self, probabilities: np.ndarray) -> None:
+    _names: tuple[str, ...] | None = None
+
+    def __init__(self, probabilities: np.ndarray, names: tuple[str, ...] | None = None) -> None:
         super().__init__()
-        self._probabilities = probabilities
+        self._probabilities, self._names = probabilities, names
 
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Return the probabilities of the actions in states `X`.
@@ -207,14 +236,14 @@ class ActionTable(DiscreteControl):
         Parameters
         ----------
         X : array-like of int, of shape (n,)
-            State numbers.
+            State numbers, or labels.
         t : ignored
 
         Returns
         -------
         ndarray of shape (n, n_actions)
         """
-        return self._probabilities[as_indices("X", X, len(self._probabilities))]
+        return self._probabilities[States(len(self._probabilities), self._names).numbers("X", X)]
 
     def _arguments(self) -> dict[str, Any]:
-        return {"probabilities": self._probabilities}
+        return {"probabilities": self._probabilities, "names": self._names}

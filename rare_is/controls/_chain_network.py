@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is._util._validation import shown
-from rare_is.controls._chain import ChainControl, check_states, check_times
+from rare_is.controls._chain import ChainControl, check_times, states_of
 from rare_is.controls._network import dense_layers
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import Moves
@@ -94,7 +94,7 @@ class UnlistedControl(ChainControl):
                 "file. Use control.attach(problem).predict(X)."
             )
         problem, horizon = self._problem, stepping_of(self._problem).horizon_steps
-        x = check_states(X, problem.dim)
+        x = states_of(problem, X)
         times = check_times(t, len(x), horizon and horizon - 1)
         moves = problem._moves_from(x, times)
         probabilities = np.exp(self._log_policy(x, times, moves))

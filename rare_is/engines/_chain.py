@@ -119,13 +119,11 @@ class ChainEngine(Engine):
         if stopping_of(problem).is_long_time:
             end = last_step = options.max_steps or problem.max_steps or SAMPLE_STEPS
         else:
-            end = stepping_of(problem).horizon_steps
-            last_step = min(
-                n for n in (end, stepping_of(problem).max_steps, options.max_steps) if n
-            )
-        starts = options.starts
+            _, end, most, _ = stepping_of(problem)
+            last_step = min(n for n in (end, most, options.max_steps) if n)
+        starts, start_ratios = options.starts, np.zeros(n_paths)
         if starts is None:
-            starts = starts_of(problem)[rng.integers(len(starts_of(problem)), size=n_paths)]
+            starts, start_ratios = self._draw_starts(control, n_paths, rng)
         if isinstance(control, ChainTable):
             graph = self._graph
             numbers = graph.locate(starts)
@@ -136,11 +134,24 @@ class ChainEngine(Engine):
                 last_step = min(last_step, _MOST_SLOW_STEPS)
             walkers = self._step_by_step(control, starts.copy(), last_step, rng, options)
             kinds = problem._kinds(walkers.states)
+        walkers.ratios += start_ratios
         outcomes = walkers.outcomes
         outcomes[(outcomes == Outcome.HORIZON) & (walkers.times != end)] = Outcome.TRUNCATED
         outcomes[(outcomes == Outcome.HORIZON) & (kinds == TARGET)] = Outcome.TARGET
         goal = Outcome.HORIZON if problem.target is None else Outcome.TARGET
         return walkers.paths(outcomes == goal)
+
+    def _draw_starts(
+        self, control: ChainControl, n: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return starts and their log likelihood ratios. An unlikely start may matter the most."""
+        starts, chances = starts_of(self.problem), self.problem._chances
+        if chances is None:
+            return starts[rng.integers(len(starts), size=n)], np.zeros(n)
+        steady = stopping_of(self.problem).is_long_time
+        shares = chances if steady else control._start_shares(starts, chances)
+        drawn = rng.choice(len(starts), n, p=shares)
+        return starts[drawn], np.log(chances[drawn] / shares[drawn])
 
     def _step_by_step(
         self,

@@ -1,6 +1,5 @@
 """The exact dynamics of a chain's rare trajectories."""
 
-import math
 import warnings
 from typing import Any
 
@@ -113,7 +112,8 @@ class DoobSolver(DoobEstimator):
                 "scgf_is_lower_bound_": False,
             }
         else:
-            log_value = special.logsumexp(values[0, graph.starts]) - math.log(len(graph.starts))
+            chances = 1 / len(graph.starts) if graph.chances is None else graph.chances
+            log_value = special.logsumexp(values[0, graph.starts] + np.log(chances))
             with np.errstate(over="ignore"):
                 fitted = {"log_value_": float(log_value), "value_": float(np.exp(log_value))}
         return fitted | {

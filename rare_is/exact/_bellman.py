@@ -138,5 +138,5 @@ def _best_path(matrix: LogMatrix, hits: np.ndarray) -> np.ndarray:
     origins, ends = np.append(matrix.columns, np.full(len(exits), n)), np.append(matrix.rows, exits)
     # Of several moves between two states keep one: a sparse matrix would add their lengths.
     _, first = np.unique(origins * (n + 1) + ends, return_index=True)
-    reverse = sparse.csr_array((lengths[first], (origins[first], ends[first])), (n + 1, n + 1))
+    reverse = adjacency(origins[first], ends[first], n + 1, lengths[first])
     return -csgraph.dijkstra(reverse, indices=n)[:n]

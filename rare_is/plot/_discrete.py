@@ -77,10 +77,10 @@ def action_bars(model: Any, reference: Any, ax: Any, style: dict[str, Any]) -> A
     ax, states = axes_of(ax), np.arange(model.problem_.n_states)
     width = 0.8 / model.problem_.n_actions
     places = states[:, None] - 0.4 + width * (np.arange(model.problem_.n_actions) + 0.5)
-    for action, chances in enumerate(model.predict(states).T):
+    for action, chances in enumerate(model.predict(states[:, None]).T):
         ax.bar(places[:, action], chances, width, **{"label": f"action {action}"} | style)
     if reference is not None:
-        chances = reference.predict(states).ravel()
+        chances = reference.predict(states[:, None]).ravel()
         ax.plot(places.ravel(), chances, "k_", markersize=12, label="reference")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.set(xlabel="state", ylabel="probability of the action")

@@ -8,19 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from rare_is._util._validation import check_choice, check_int, check_memory, shown
+from rare_is._util._validation import as_array, check_choice, check_int, check_memory, shown
 from rare_is.problems._base import BaseProblem, stopping_rule
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._graph import AVOID, FREE, TARGET, Graph, Moves, distinct_rows, state_name
+from rare_is.problems._labels import States
 from rare_is.problems._listing import QUICK, THOROUGH, list_matrix, list_states
+from rare_is.problems._matrix import Matrix
 from rare_is.problems._parts import Stopping
-from rare_is.problems._stochastic import (
-    as_indices,
-    as_integers,
-    as_matrix,
-    edge_sources,
-    stochastic_matrix,
-)
+from rare_is.problems._stochastic import as_integers, edge_sources
 
 #: Without a horizon, log_weight must be the same at all these times.
 _PROBE_TIMES = (1, 2, 3, 4, 5, 10, 37, 100, 1001, 10**6)
@@ -94,6 +90,9 @@ class ChainProblem(BaseProblem):
     _starts: np.ndarray = dataclasses.field(init=False)
     _functions: dict[str, ChainFunction] = dataclasses.field(init=False)
     _cache: _Cache = dataclasses.field(init=False)
+    #: The matrix as it was read, and the probabilities of the starts unless they are equal.
+    _matrix: Matrix | None = dataclasses.field(init=False, default=None)
+    _chances: np.ndarray | None = dataclasses.field(init=False, default=None)
 
     @classmethod
     def from_matrix(
@@ -108,18 +107,20 @@ class ChainProblem(BaseProblem):
         stop_at_target: bool = True,
         max_steps: int | None = None,
     ) -> Self:
-        """State a problem whose states are the numbers of the rows of a matrix.
+        """State a problem whose states are the rows of a matrix.
 
         Parameters
         ----------
-        P : array-like or sparse matrix of shape (states, states)
-            `P[i, j]` is the probability of the step from `i` to `j`. It is kept as `moves`.
-        x0 : int or list of int
-            The start, or starts to draw from uniformly.
+        P : array-like, sparse matrix, DataFrame or dict, of shape (states, states)
+            `P[i, j]` is the probability of the step from `i` to `j`. The columns of a DataFrame
+            are aligned to its rows, whose labels then name states. It is kept as `moves`.
+        x0 : state, list of states, or distribution
+            The start; starts to draw from uniformly; or a probability for each state, as floats
+            of shape (states,), a Series or a dict.
         log_weight : matrix, callable or float, optional
-            Shaped like `P` (a sparse one is 0 where it has no entry), or `log_weight(i, j, t)`
-            on int64 tensors of shape (n,). `-inf` is a hard constraint.
-        target, avoid : list of int, optional
+            In any form that `P` takes (0 where it has no entry), or `log_weight(i, j, t)` on row
+            numbers, int64 tensors of shape (n,). `-inf` is a hard constraint.
+        target, avoid : state, list of states, or mask, optional
         horizon, stop_at_target, max_steps : optional
             As in the constructor.
 
@@ -128,7 +129,7 @@ class ChainProblem(BaseProblem):
         ChainProblem
         """
         return cls(
-            moves=stochastic_matrix("P", P),
+            moves=Matrix.read("P", P),
             x0=x0,
             log_weight=log_weight,
             horizon=horizon,
@@ -155,9 +156,11 @@ class ChainProblem(BaseProblem):
             elif name != "moves":
                 function.probe(y)
         if (stopped := self._stops(self._starts)).any():
+            first = self._starts[stopped][0]
             raise ValueError(
-                f"x0={state_name(self._starts[stopped][0])} is already in target or avoid, so a "
-                "path would stop at once. Move the start or the set."
+                f"x0={self._states.name(first[0]) if self._has_matrix else state_name(first)} is "
+                "already in target or avoid, so a path would stop at once. Move the start or the "
+                "set, or leave such states out of x0."
             )
         if self._has_matrix:
             self._listed()
@@ -168,6 +171,11 @@ class ChainProblem(BaseProblem):
     def dim(self) -> int:
         """The number of integers in a state, d; 1 for a matrix."""
         return self._starts.shape[1]
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The labels of a matrix's states as text, in the order of their numbers, or None."""
+        return list(self._states.labels) if self._matrix and self._states.labels else None
 
     def replace(self, **changes: Any) -> Self:
         """Return a changed copy.
@@ -182,7 +190,13 @@ class ChainProblem(BaseProblem):
         ChainProblem
         """
         if "P" in changes:
-            changes["moves"] = stochastic_matrix("P", changes.pop("P"))
+            changes["moves"] = changes.pop("P")
+        if self._has_matrix and not callable(changes.get("moves")):
+            given = changes.get("moves", self._matrix or self.moves)
+            changes["moves"] = Matrix.read("P", given, self._states)
+            for name in {"x0", "target", "avoid"} - set(changes):
+                if (kept := getattr(self, name)) is not None and kept.dtype.kind == "i":
+                    changes[name] = kept[:, None]  # a column is never taken for labels
         changed = dataclasses.replace(self, **changes)
         changed._set(_stream=self._stream, _entropy=self._entropy)
         return changed
@@ -208,13 +222,18 @@ class ChainProblem(BaseProblem):
             x, _, t = self._sample_steps()
             arrays = list(self._moves_from(x, t - 1)[:5])
         digest = hashlib.sha256(repr(self).encode() + self._starts.tobytes())
-        for array in arrays:
+        for array in arrays + ([] if self._chances is None else [self._chances]):
             digest.update(array.astype(np.float32 if array.dtype.kind == "f" else int).tobytes())
         return digest.digest()
 
     @property
     def _has_matrix(self) -> bool:
         return not callable(self.moves)
+
+    @property
+    def _states(self) -> States:
+        """The states of a matrix."""
+        return self._matrix.states if self._matrix else States(self.moves.shape[0])
 
     def _stopping(self) -> Stopping:
         return stopping_rule(self.horizon, self.target, self.avoid, self.stop_at_target)
@@ -243,6 +262,7 @@ class ChainProblem(BaseProblem):
         horizon = self._stepping().horizon_steps
         if self._has_matrix:
             fields: Any = list_matrix(self.moves) | {"starts": self._starts[:, 0].copy()}
+            fields |= {"names": self._states.labels, "chances": self._chances}
         else:
             moves, limits = self._functions["moves"].moves, THOROUGH if thorough else QUICK
             fields = list_states(self._starts, moves, self._stops, horizon, limits)
@@ -378,24 +398,32 @@ class ChainProblem(BaseProblem):
             )
 
     def _check_matrix(self) -> None:
-        self._set(moves=stochastic_matrix("moves", self.moves))
-        n = self.moves.shape[0]
-        for name in ("x0", "target", "avoid"):
-            given = getattr(self, name)
-            if given is None and name != "x0":
-                continue
-            if getattr(given, "shape", None) == (n,) and "bool" in str(given.dtype):
-                given = np.flatnonzero(np.asarray(given))
-            indices = as_indices(name, given, n)
+        matrix = Matrix.read("moves", self.moves)
+        sets = {name: s for name in ("target", "avoid") if (s := getattr(self, name)) is not None}
+        found, chances = matrix.states.question(x0=self.x0, **sets)
+        for name, indices in found.items():
             if indices.size == 0 and name != "avoid":
                 raise ValueError(f"{name} is empty; give at least one state.")
             indices.flags.writeable = False
             self._set(**{name: indices if indices.size else None})
-        if self.target is not None and self.avoid is not None:
-            for state in np.intersect1d(self.target, self.avoid):
+        if len(sets) == 2:
+            for state in map(matrix.states.name, np.intersect1d(found["target"], found["avoid"])):
                 raise ValueError(f"State {state} is in both target and avoid. Keep it in one.")
-        self._set(_starts=self.x0[:, None].copy())
-        self._check_constant_weights(((), (n, n)))
+        self._set(_starts=found["x0"][:, None].copy(), _chances=chances)
+        if chances is not None:
+            self._set(x0=np.bincount(found["x0"], chances, matrix.states.n))
+            self.x0.flags.writeable = False
+        matrix = matrix.normalised(self._stops(np.arange(matrix.states.n)[:, None]))
+        self._set(moves=matrix.closed(), _matrix=dataclasses.replace(matrix, reordered=False))
+        if self.log_weight is not None and not callable(self.log_weight):
+            weights = matrix.per_move("log_weight", self.log_weight)
+            if weights.shape not in ((), self.moves.shape):
+                raise ValueError(
+                    f"log_weight must be a number, a matrix of shape {self.moves.shape} or a "
+                    f"function; got shape {weights.shape}. For a weight w of each state, pass "
+                    "lambda i, j: w[j] to pay it on entering, or w[i] on leaving, with w an array."
+                )
+            self._set(log_weight=weights if weights.ndim else float(weights))
 
     def _check_functions(self) -> None:
         x0 = np.atleast_1d(as_integers("x0", self.x0))
@@ -406,15 +434,10 @@ class ChainProblem(BaseProblem):
         for name in ("moves", "target", "avoid"):
             if getattr(self, name) is not None:
                 self._functions[name] = ChainFunction(getattr(self, name), name)
-        self._check_constant_weights(((),))
-
-    def _check_constant_weights(self, shapes: tuple[tuple[int, ...], ...]) -> None:
-        if self.log_weight is None or callable(self.log_weight):
-            return
-        weights = as_matrix("log_weight", self.log_weight, finite=False)
-        if weights.shape not in shapes:
-            matrix = f", a matrix of shape {shapes[-1]}" * (len(shapes) > 1)
-            raise ValueError(
-                f"log_weight must be a number{matrix} or a function; got shape {weights.shape}."
-            )
-        self._set(log_weight=weights if weights.ndim else float(weights))
+        if self.log_weight is not None and not callable(self.log_weight):
+            weight = as_array("log_weight", self.log_weight, finite=False)
+            if weight.ndim:
+                raise ValueError(
+                    f"log_weight must be a number or a function; got shape {weight.shape}."
+                )
+            self._set(log_weight=float(weight))

@@ -10,7 +10,7 @@ import torch
 
 from rare_is._util._validation import shown
 from rare_is.problems._graph import state_name
-from rare_is.problems._stochastic import check_rows
+from rare_is.problems._stochastic import check_signs, sums_to_one
 
 _EXAMPLES = {
     "moves": "lambda x: (torch.stack([x - 1, x + 1], dim=1), torch.full((len(x), 2), 0.5))",
@@ -82,13 +82,16 @@ class ChainFunction:
         successors, p = self._attempt(self._pair, (x,), None)
         sums = p.sum(1)
         if not (p.min() >= 0 and np.abs(sums - 1).max() < 1e-12):
-            check_rows(
-                p.ravel(),
-                np.arange(len(x)).repeat(p.shape[1]),
-                sums,
-                lambda row: f"The row of probabilities from state {state_name(x[row])}",
-                "Add a move that stays put, or divide by the sum.",
-            )
+
+            def label(row: int) -> str:
+                return f"The row of probabilities from state {state_name(x[row])}"
+
+            check_signs(p.ravel(), np.arange(len(x)).repeat(p.shape[1]), label)
+            for row in np.flatnonzero(~sums_to_one(sums)):
+                raise ValueError(
+                    f"{label(row)} sums to {sums[row]:.9g}, not to 1. Add a move that stays put, "
+                    "or divide by the sum."
+                )
         with np.errstate(divide="ignore"):
             log_p = np.log(p / sums[:, None])
         # The user's other functions need not make sense where the chain cannot go.

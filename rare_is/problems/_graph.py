@@ -106,9 +106,13 @@ class Graph:
     n_labels: int
     #: It was given as a matrix, so users know a move by the state that it leads to.
     has_matrix: bool = False
+    #: The labels of a matrix's rows.
+    names: tuple[str, ...] | None = None
     #: The state vectors (n, d).
     states: np.ndarray
     starts: np.ndarray
+    #: The probabilities of the starts, unless they are equal.
+    chances: np.ndarray | None = None
     kinds: np.ndarray
     #: The step from time t has log weights `weights[rows[t]]`; `rows` may have length 1.
     weights: np.ndarray
@@ -265,7 +269,10 @@ class Graph:
             here = there & ~stops
 
     def _names(self, numbers: np.ndarray) -> str:
+        if self.names:
+            listed = ", ".join(repr(self.names[number]) for number in numbers[:6])
+            return f"state{'s' * (len(numbers) > 1)} {listed}{', ...' * (len(numbers) > 6)}"
         if len(numbers) == 1:
             return f"state {state_name(self.states[numbers[0]])}"
-        listed = self.states[numbers[:7]]
-        return f"states {shown((listed[:, 0] if listed.shape[1] == 1 else listed).tolist())}"
+        first = self.states[numbers[:7]]
+        return f"states {shown((first[:, 0] if first.shape[1] == 1 else first).tolist())}"

@@ -1,15 +1,19 @@
 """A Markov decision process under the average cost."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from rare_is._util._validation import as_array, check_memory
 from rare_is.problems._base import BaseProblem
+from rare_is.problems._labels import States
+from rare_is.problems._matrix import Matrix
 from rare_is.problems._parts import Stopping
-from rare_is.problems._stochastic import closed_classes, stochastic_matrix
+from rare_is.problems._stochastic import closed_classes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -21,9 +25,11 @@ class MDP(BaseProblem):
     Parameters
     ----------
     transitions : array-like of shape (actions, states, states)
-        `transitions[a, i, j]` is the probability that action `a` leads from `i` to `j`.
+        `transitions[a, i, j]` is the probability that action `a` leads from `i` to `j`. It may
+        be a list of matrices in any form that `ChainProblem.from_matrix` takes, or a dict of them
+        by action. The first one's rows set the order of the states.
     costs : array-like of shape (states, actions)
-        The mean cost of each action in each state.
+        The mean cost of each action in each state. Labels are aligned to those of `transitions`.
     features : array-like of shape (states, n_features), optional
         What a learned policy sees of a state; states with equal features get equal policies.
         By default each state has its own parameters.
@@ -39,46 +45,31 @@ class MDP(BaseProblem):
     costs: Any
     features: Any = dataclasses.field(default=None, kw_only=True)
 
+    _labels: tuple[str, ...] | None = dataclasses.field(init=False, default=None)
+
     def __post_init__(self) -> None:
-        transitions = self._checked_transitions()
-        n_actions, n_states, _ = transitions.shape
-        costs = as_array("costs", self.costs)
-        if costs.shape != (n_states, n_actions):
-            raise ValueError(
-                f"costs must have shape (states, actions) = ({n_states}, {n_actions}); got shape "
-                f"{costs.shape}."
-            )
-        arrays = {"transitions": transitions, "costs": costs}
+        transitions, states, actions = _read_transitions(self.transitions)
+        arrays = {"transitions": transitions, "costs": _read_costs(self.costs, states, actions)}
         if self.features is not None:
-            features = as_array("features", self.features)
-            if features.ndim not in (1, 2) or len(features) != n_states or features.size == 0:
-                raise ValueError(
-                    f"features must have shape ({n_states}, n_features), one row for each state; "
-                    f"got shape {features.shape}."
-                )
-            arrays["features"] = features.reshape(n_states, -1)
+            arrays["features"] = states.features(self.features)
         for array in arrays.values():
             array.flags.writeable = False
-        self._set(**arrays)
+        self._set(**arrays, _labels=states.labels)
         if len(classes := self._closed_classes()) > 1:
+            one, other = (states.name(members[0]) for members in classes[:2])
             raise ValueError(
-                f"The MDP is reducible: no actions lead from state {classes[0][0]} to state "
-                f"{classes[1][0]} or back, so the average cost depends on the start. Keep one of "
-                "these classes of states."
+                f"The MDP is reducible: no actions lead from state {one} to state {other} or back, "
+                "so the average cost depends on the start. Keep one of these classes of states."
             )
 
-    def _checked_transitions(self) -> np.ndarray:
-        given = self.transitions
-        if not (isinstance(given, list | tuple) and given and all(map(sparse.issparse, given))):
-            given = as_array("transitions", given)
-            if given.ndim != 3 or given.size == 0:
-                raise ValueError(
-                    f"transitions must have shape (actions, states, states); got {given.shape}."
-                )
-        matrices = [stochastic_matrix(f"transitions[{a}]", one) for a, one in enumerate(given)]
-        size = 8.0 * len(matrices) * matrices[0].shape[0] ** 2
-        check_memory("The transitions of this MDP", size, "Merge states.")
-        return as_array("transitions", [matrix.toarray() for matrix in matrices])
+    @property
+    def labels(self) -> list[str] | None:
+        """The labels of the states as text, in the order of their numbers, or None."""
+        return list(self._labels) if self._labels else None
+
+    @property
+    def _states(self) -> States:
+        return States(self.n_states, self._labels)
 
     def _closed_classes(self) -> list[np.ndarray]:
         """Return the sets of states that no action leaves."""
@@ -104,3 +95,50 @@ class MDP(BaseProblem):
     def _fingerprint(self) -> bytes:
         features = b"" if self.features is None else self.features.tobytes()
         return repr(self).encode() + self.transitions.tobytes() + self.costs.tobytes() + features
+
+
+def _read_transitions(given: object) -> tuple[np.ndarray, States, States]:
+    """Return probabilities (actions, states, states), the states and the actions."""
+    forms = (pd.DataFrame, Mapping, sparse.sparray, sparse.spmatrix)
+    if isinstance(given, Mapping) and given:
+        listed = dict(given)
+    elif isinstance(given, list | tuple) and any(isinstance(one, forms) for one in given):
+        listed = dict(enumerate(given))
+    else:
+        array = as_array("transitions", given)
+        if array.ndim != 3 or array.size == 0 or array.shape[1] != array.shape[2]:
+            swapped = array.ndim == 3 and array.shape[0] == array.shape[2]
+            raise ValueError(
+                f"transitions must have shape (actions, states, states); got {array.shape}."
+                + " If it is (states, actions, states), swap its first two axes." * swapped
+            )
+        listed = dict(enumerate(array))
+    if set(listed) == set(range(len(listed))):
+        listed = dict(sorted(listed.items()))
+    matrices: list[Matrix] = []
+    for action, one in listed.items():
+        states = matrices[0].states if matrices else None
+        matrix = Matrix.read(f"transitions[{action!r}]", one, states)
+        if states and matrix.states != states and (states.labels or states.n != matrix.states.n):
+            raise ValueError(f"{matrix.name} must have the states of {matrices[0].name}.")
+        matrices.append(matrix.normalised())
+    states = matrices[0].states
+    check_memory("The transitions of this MDP", 8.0 * len(listed) * states.n**2, "Merge states.")
+    return np.array([one.entries.toarray() for one in matrices]), states, States.labelled(listed)
+
+
+def _read_costs(given: object, states: States, actions: States) -> np.ndarray:
+    """Return costs of shape (states, actions). Labels may show them to be the other way round."""
+    if isinstance(given, Mapping):
+        given = pd.DataFrame(list(given.values()), list(given))
+    if isinstance(given, pd.DataFrame):
+        fits = [(states.find(axis) >= 0).all() and len(axis) == states.n for axis in given.axes]
+        frame = given.T if states.labels and fits == [False, True] else given
+        given = pd.DataFrame(actions.table("costs", frame.T).T, frame.index)
+    costs, shape = states.table("costs", given), (states.n, actions.n)
+    if costs.shape != shape:
+        raise ValueError(
+            f"costs must have shape (states, actions) = {shape}; got shape {costs.shape}."
+            + " Pass its transpose." * (costs.shape == shape[::-1])
+        )
+    return costs

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.sparse import csgraph
 
@@ -12,66 +11,33 @@ from rare_is._util._validation import as_array, shown
 
 #: Rows are rescaled to sum to 1 exactly; this much is put down to single precision.
 _ROW_TOLERANCE = 2e-6
+#: No more than this is put down to entries that were rounded.
+_MOST_ROUNDING = 0.02
 
 
-def as_matrix(name: str, value: Any, *, finite: bool = True) -> Any:
-    """Return a float64 copy: a CSR array if `value` is sparse, and an ndarray if not."""
-    if isinstance(value, torch.Tensor) and value.layout != torch.strided:
-        entries = value.detach().cpu().to_sparse_coo().coalesce()
-        value = sparse.coo_array(
-            (entries.values().numpy(), tuple(entries.indices().numpy())), shape=value.shape
-        )
-    if not sparse.issparse(value):
-        return as_array(name, value, finite=finite)
-    matrix = sparse.csr_array(value, copy=True)
-    matrix.data = as_array(name, matrix.data, finite=finite)
-    matrix.sum_duplicates()
-    return matrix
+def sums_to_one(sums: np.ndarray | float, rounding: float = 0.0) -> np.ndarray:
+    """Tell which sums are 1, up to single precision and `rounding`."""
+    return np.abs(sums - 1) <= _ROW_TOLERANCE + rounding
 
 
-def stochastic_matrix(name: str, value: Any) -> sparse.csr_array:
-    """Return a square matrix of probabilities, without stored zeros."""
-    if not sparse.issparse(value):
-        _refuse_nan(name, value)
-    matrix = as_matrix(name, value)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        raise ValueError(f"{name} must have shape (states, states); got shape {matrix.shape}.")
-    matrix = sparse.csr_array(matrix)
-    matrix.eliminate_zeros()
-    rows = edge_sources(matrix.indptr)
-    sums = np.bincount(rows, matrix.data, matrix.shape[0])
-    transposed = np.allclose(matrix.sum(0), 1, rtol=0, atol=_ROW_TOLERANCE)
-    advice = "Its columns do: pass its transpose." if transposed else "Divide each row by its sum."
-    check_rows(matrix.data, rows, sums, lambda row: f"Row {row} of {name}", advice)
-    matrix.data /= sums[rows]
-    return matrix
+def rounding_error(entries: np.ndarray, n_terms: int) -> float:
+    """Return how far a sum of `n_terms` can be off, if positive `entries` have few digits."""
+    entries = entries[:10_000].clip(1e-300)
+    leading = entries / 10 ** np.floor(np.log10(entries) + 1e-6)
+    for digits in range(2, 7):
+        scaled = leading * 10 ** (digits - 1)
+        if (np.abs(scaled - scaled.round()) <= 1.2e-7 * scaled).all():
+            return min(n_terms * 0.5 * 10.0**-digits, _MOST_ROUNDING)
+    return 0.0
 
 
-def _refuse_nan(name: str, value: Any) -> None:
-    """Name the row that is not finite; `as_array` reports whatever else is wrong."""
-    try:
-        bad = np.argwhere(~np.isfinite(np.asarray(value, dtype=float)))
-    except (TypeError, ValueError, RuntimeError):
-        return
-    if bad.size:
-        raise ValueError(f"Row {bad[0, 0]} of {name} holds NaN or infinity; give probabilities.")
-
-
-def check_rows(
-    entries: np.ndarray,
-    rows: np.ndarray,
-    sums: np.ndarray,
-    label: Callable[[int], str],
-    advice: str,
-) -> None:
-    """Refuse negative `entries`, and `sums` other than 1; `label` names a row."""
-    if (negative := np.flatnonzero(entries < 0)).size:
+def check_signs(entries: np.ndarray, rows: np.ndarray, label: Callable[[int], str]) -> None:
+    """Refuse negative `entries`; `label` names a row."""
+    for edge in np.flatnonzero(entries < 0):
         raise ValueError(
-            f"{label(rows[negative[0]])} has the negative entry {entries[negative[0]]:g}; "
-            "probabilities must be >= 0. For a generator Q, pass I + dt * Q with a small dt."
+            f"{label(rows[edge])} has the negative entry {entries[edge]:g}; probabilities must be "
+            ">= 0. For a generator Q, pass I + dt * Q with a small dt, and count time in steps."
         )
-    if (wrong := np.flatnonzero(~(np.abs(sums - 1) <= _ROW_TOLERANCE))).size:
-        raise ValueError(f"{label(wrong[0])} sums to {sums[wrong[0]]:.9g}, not to 1. {advice}")
 
 
 def as_integers(name: str, value: Any) -> np.ndarray:
@@ -104,9 +70,13 @@ def edge_sources(indptr: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
 
 
-def adjacency(sources: np.ndarray, ends: np.ndarray, n_states: int) -> sparse.csr_array:
+def adjacency(
+    sources: np.ndarray, ends: np.ndarray, n_states: int, lengths: np.ndarray | None = None
+) -> sparse.csr_array:
     """Return the graph with these edges."""
-    return sparse.csr_array((np.ones(len(ends)), (sources, ends)), shape=(n_states, n_states))
+    edges = sources.astype(np.int32), ends.astype(np.int32)  # all that csgraph takes in scipy 1.13
+    lengths = np.ones(len(ends)) if lengths is None else lengths
+    return sparse.csr_array((lengths, edges), shape=(n_states, n_states))
 
 
 def reachable(graph: Any, origins: np.ndarray) -> np.ndarray:

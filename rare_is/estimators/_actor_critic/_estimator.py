@@ -11,7 +11,7 @@ import torch
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 
-from rare_is.controls._chain import ChainTable, check_states, check_times
+from rare_is.controls._chain import ChainTable, check_times, states_of
 from rare_is.engines._chain import SAMPLE_STEPS
 from rare_is.engines._seeds import child
 from rare_is.estimators._actor_critic._listed import ListedTraining
@@ -264,7 +264,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         actor, critic = self._learned_["actor"], self._learned_["critic"]
         if isinstance(problem, Problem):
             return actor._in_batches(lambda x, t: critic(actor.frame(x), t)[:, 0], X, t)
-        x = check_states(X, problem.dim)
+        x = states_of(problem, X)
         times = check_times(t, len(x), stepping_of(problem).horizon_steps)
         with torch.no_grad():
             return critic(actor._inputs(x, times), times)[:, 0].double().numpy()

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rare_is._util._validation import as_array, check_memory
+from rare_is._util._validation import check_memory
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._graph import Graph, state_name
@@ -17,10 +17,7 @@ class ChainFeatures:
     def __init__(self, features: Any, problem: ChainProblem) -> None:
         self.table, self.function, self.takes_time = None, None, False
         if problem._has_matrix and not callable(features):
-            table, n = as_array("features", features), problem.moves.shape[0]
-            if table.ndim not in (1, 2) or len(table) != n or table.size == 0:
-                raise ValueError(f"features must have shape ({n}, F); got shape {table.shape}.")
-            self.table = table.reshape(n, -1)
+            self.table = problem._states.features(features)
             return
         self.function = ChainFunction(features, "features", timed=True)
         self.takes_time = self.function.takes_time and stopping_of(problem).horizon is not None

@@ -12,7 +12,6 @@ from rare_is.controls._chain import ActionTable
 from rare_is.engines._chain import check_policy
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.exact._policy_iteration import evaluate, improve
-from rare_is.problems._stochastic import as_indices
 
 
 class PolicyIterationSolver(MDPEstimator):
@@ -60,13 +59,13 @@ class PolicyIterationSolver(MDPEstimator):
         """
         check_is_fitted(self)
         _, relative = evaluate(self.problem_, check_policy(self.control_, self.problem_))
-        return relative[as_indices("X", X, len(relative))]
+        return relative[self.problem_._states.numbers("X", X)]
 
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         policies, costs = zip(*improve(problem), strict=True)
         history = pd.DataFrame({"iteration": np.arange(len(costs)) + 1, "average_cost": costs})
         return {
-            "control_": ActionTable(policies[-1]),
+            "control_": ActionTable(policies[-1], problem._states.labels),
             "average_cost_": costs[-1],
             "history_": history,
             "n_iter_": len(costs),

@@ -28,7 +28,7 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
     update : {"action", "transition", "model_free"}, default="action"
         The trace adds up scores of actions, (13) and (14), or of transitions, (11) and (12).
         "model_free" also replaces the expected cost and its gradient by one sample.
-    recurrent_state : int, optional
+    recurrent_state : int or label, optional
         Where the trace is reset. By default, the state seen most in the last iteration.
     recency : float, default=1
         Multiplies the trace at each step. Below 1, it trades bias for less noise.
@@ -77,7 +77,7 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
         policy: str = "softmax",
         n_hidden: int = 8,
         update: str = "action",
-        recurrent_state: int | None = None,
+        recurrent_state: int | str | None = None,
         recency: float = 1.0,
         learning_rate: float | None = None,
         min_probability: float = 0.001,

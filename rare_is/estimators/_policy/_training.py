@@ -92,6 +92,8 @@ class PolicyTraining(Training):
         self.theta = np.append(first, np.zeros(width * mdp.n_actions))
 
     def _checked_state(self, given: Any) -> int:
+        if self.mdp._states.labels:
+            given = self.mdp._states.numbers("recurrent_state", given)
         state, (recurring,) = check_int("recurrent_state", given, 0), self.mdp._closed_classes()
         if state >= self.mdp.n_states:
             raise ValueError(
@@ -161,7 +163,7 @@ class PolicyTraining(Training):
             self.kind, self.theta, self.inputs, self.hidden, self.mdp.n_actions
         )
         return {
-            "control_": ActionTable(table),
+            "control_": ActionTable(table, self.mdp._states.labels),
             "average_cost_": float(evaluate(self.mdp, table)[0][0]),
             "engine_": "fused",
             "_learned_": {"kind": self.kind, "theta": self.theta.copy(), "age": self.age},
