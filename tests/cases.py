@@ -139,10 +139,10 @@ VARIANTS = {
         rare_is.ChainProblem.from_matrix(
             WEAR, x0={"up": 0.75, "worn": 0.25}, target="down", horizon=3
         ),
-        ["worn", "up"],
+        [1, 0],
     ),
     "policy_iteration_labelled": _variant(
-        "policy_iteration", rare_is.MDP([WEAR], [[0], [1], [5]]), ["worn", "up"]
+        "policy_iteration", rare_is.MDP([WEAR], [[0], [1], [5]]), [1, 0]
     ),
 }
 EVERY = CASES | VARIANTS

@@ -87,7 +87,7 @@ class ChainFunction:
                 return f"The row of probabilities from state {state_name(x[row])}"
 
             check_signs(p.ravel(), np.arange(len(x)).repeat(p.shape[1]), label)
-            for row in np.flatnonzero(~sums_to_one(sums)):
+            for row in np.flatnonzero(~sums_to_one(sums)).tolist():
                 raise ValueError(
                     f"{label(row)} sums to {sums[row]:.9g}, not to 1. Add a move that stays put, "
                     "or divide by the sum."

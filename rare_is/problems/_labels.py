@@ -81,7 +81,7 @@ class States:
         if isinstance(value, Mapping):
             value = pd.DataFrame(list(value.values()), list(value))
         if not isinstance(value, pd.Series | pd.DataFrame):
-            return as_array(name, value.toarray() if sparse.issparse(value) else value)  # type: ignore[attr-defined]
+            return as_array(name, _plain(value))
         places = self.places(name, value.index)
         for missing in np.setdiff1d(np.arange(self.n), places):
             raise ValueError(f"{name} has nothing for {self.name(missing)}. Add it.")
@@ -128,10 +128,10 @@ class States:
         series = pd.Series(value) if isinstance(value, Mapping) else value
         if isinstance(series, pd.DataFrame) and 1 in series.shape:
             series = series.squeeze(int(series.shape[1] == 1))
-        values = _plain(series.toarray() if sparse.issparse(series) else series)  # type: ignore[attr-defined]
+        values = _plain(series)
         if isinstance(value, Set | range) or values.dtype.kind not in "biuf" or not values.size:
             return None
-        if values.size not in values.shape or _is_column_of_numbers(values):
+        if values.size not in values.shape or (_is_column(values) and values.dtype.kind != "f"):
             return None
         values, whole = values.reshape(-1), (values == values.round()).all()
         axis = series.index if isinstance(series, pd.Series) else None
@@ -172,9 +172,9 @@ class States:
                 if isinstance(value, Set)
                 else value
             )
-            array = _plain(value)
+            array = _plain(value).ravel() if isinstance(value, pd.DataFrame) else _plain(value)
             plain = self.labels is None and array.dtype.kind not in "OU"
-            if plain or _is_column_of_numbers(array):
+            if plain or _is_column(array):
                 found[name] = as_indices(name, value, self.n)
             elif isinstance(value, tuple) and self.find([value])[0] >= 0:
                 found[name] = self.find([value])
@@ -205,6 +205,8 @@ def _plain(value: object) -> np.ndarray:
     """Return an array, of numbers or booleans if that is all it holds."""
     if isinstance(value, torch.Tensor):
         return np.array(value.tolist())
+    if isinstance(value, sparse.sparray | sparse.spmatrix):
+        return value.toarray()
     try:
         array = np.asarray(value)
         return np.array(array.tolist()) if array.dtype == object else array
@@ -212,6 +214,6 @@ def _plain(value: object) -> np.ndarray:
         return np.fromiter(value, object)  # type: ignore[call-overload]
 
 
-def _is_column_of_numbers(array: np.ndarray) -> bool:
+def _is_column(array: np.ndarray) -> bool:
     """Tell whether these are states as paths hold them, which are never labels."""
-    return array.dtype.kind in "iu" and array.shape[1:] == (1,)
+    return array.dtype.kind in "iuf" and array.shape[1:] == (1,)

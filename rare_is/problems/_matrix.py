@@ -82,7 +82,7 @@ class Matrix:
             )
         if not sums_to_one(1 + error) and sums_to_one(1 + across):
             raise ValueError(f"{found} {transpose} If it is only rounded, rescale each row.")
-        for row in np.flatnonzero(~(filled | stops)):
+        for row in np.flatnonzero(~(filled | stops)).tolist():
             raise ValueError(
                 f"{self._row(row)} sums to 0, or is missing, and paths do not stop there. If the "
                 "chain stays in that state, put 1 on the diagonal."
