@@ -17,7 +17,7 @@ from rare_is.engines._base import Options
 from rare_is.engines._diffusion import DiffusionEngine
 from rare_is.engines._dynamics import Lanes
 from rare_is.engines._torch import step_lanes
-from rare_is.estimators._controlled._network_gradients import network_gradients
+from rare_is.estimators._controlled._network_learner import network_gradients
 from rare_is.problems._seams import dynamics_of
 from tests.references import REFERENCES, z_score
 

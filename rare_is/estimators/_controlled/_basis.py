@@ -13,7 +13,9 @@ from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.controls._framed import FramedControl
 from rare_is.controls._spline import SplineControl, Terms
 from rare_is.estimators._controlled._coupling import structure
-from rare_is.problems._diffusion import Problem
+from rare_is.estimators._controlled._learner import Features
+from rare_is.problems._base import BaseProblem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
@@ -31,17 +33,25 @@ _ADDITIVE_BUDGET = (400, 1600)
 _PAIR_BUDGET = (300, 800)
 _MOST_CELLS = 250
 
+#: The corners of a box, and a span of time.
+Extent = tuple[np.ndarray, np.ndarray, float]
+Coordinate = UserFunction | LevelFeature
+
 
 def make_frame(
-    problem: Problem, features: Any, kind: str, states: np.ndarray
+    problem: Diffusion, features: Features, kind: str, states: np.ndarray
 ) -> tuple[Frame, list[list[list[int]]]]:
     """Return the coordinates to learn in, and the groups of terms of a spline in them.
 
     `kind` is the estimator's `control`, and `states` a sample of where paths go.
     """
-    functions, axes, size = [], None, problem.dim
+    noise = dynamics_of(problem).noise
+    functions, axes, size = [], None, noise.dim
     if features is not None:
-        functions, axes = _wrapped(features, problem), torch.zeros((0, size), dtype=torch.float64)
+        functions, axes = (
+            wrapped_features(features, problem),
+            torch.zeros((0, size), dtype=torch.float64),
+        )
         size = sum(function.shape[0] for function in functions)
     if kind in ("spline", "gaussian") and size > MAX_TENSOR:
         raise ValueError(
@@ -58,33 +68,32 @@ def make_frame(
         groups.append(pairs)
     if guides:
         groups.append([[size + column] for column in range(len(guides))])
-    return Frame(dynamics_of(problem).noise, axes, functions + guides), groups
+    return Frame(noise, axes, [*functions, *guides]), groups
 
 
-def _wrapped(features: Any, problem: Problem) -> list[Any]:
+def wrapped_features(features: object, problem: BaseProblem) -> list[UserFunction]:
     probes = probe_states(starts_of(problem))
-    listed = features if isinstance(features, list | tuple) else [features]
+    listed: Any = features if isinstance(features, list | tuple) else [features]
     functions = [UserFunction(function, "features", "columns", probes) for function in listed]
     if not functions or any(function.takes_time or function.boolean for function in functions):
         raise ValueError("features must be one or more functions of x alone that return numbers.")
     return functions
 
 
-def _wall(problem: Problem) -> list[Any]:
+def _wall(problem: Diffusion) -> list[Coordinate]:
     """Return the log of the distance to `avoid`: near it V is minus that, too steep for a grid."""
     if (avoid := stopping_of(problem).avoid) is None or avoid._is_flat:
         return []
     x = torch.from_numpy(starts_of(problem)[:1])
     level, normal = avoid._level_and_normal(x)
-    one_step = float(dynamics_of(problem).noise.transposed_times(x, normal).norm()) * math.sqrt(
-        stepping_of(problem).dt
-    )
+    spread = float(dynamics_of(problem).noise.transposed_times(x, normal).norm())
+    one_step = spread * math.sqrt(stepping_of(problem).dt)
     return [LevelFeature(avoid, one_step if one_step > 0 else 0.03 * float(level))]
 
 
-def _summaries(problem: Problem, states: np.ndarray) -> list[Any]:
+def _summaries(problem: Diffusion, states: np.ndarray) -> list[Coordinate]:
     """Return what single coordinates cannot show: how far the target is, what the end will cost."""
-    found: list[Any] = []
+    found: list[Coordinate] = []
     if (target := stopping_of(problem).target) is not None and not target._is_flat:
         found.append(LevelFeature(target))
     cost = functions_of(problem).get("terminal_cost")
@@ -126,7 +135,7 @@ def finer(control: SplineControl) -> SplineControl | None:
     return SplineControl(control.frame, control.clock, [(main, n_cells), *guides], control.n_times)
 
 
-def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any, Any, float]:
+def extent(control: FramedControl, problem: BaseProblem, paths: Paths) -> Extent:
     """Return the box and the span of time in which the counting paths move."""
     steps = paths.steps
     assert steps is not None
@@ -141,16 +150,12 @@ def extent(control: FramedControl, problem: Problem, paths: Paths) -> tuple[Any,
         bounds.append(np.quantile(np.nan_to_num(z, posinf=0, neginf=0), [tail, 1 - tail], axis=0))
     low, high = np.minimum(bounds[0][0], bounds[1][0]), np.maximum(bounds[0][1], bounds[1][1])
     flat = high - low <= 1e-5 * np.abs(high)  # a coordinate that never moves
-    duration = (
-        problem.horizon
-        if stepping_of(problem).horizon_steps
-        else np.quantile(paths.final_times[kept], 0.99)
-    )
+    duration = stopping_of(problem).horizon or np.quantile(paths.final_times[kept], 0.99)
     margin = flat * (1 + np.abs(high))
     return low - margin, high + margin, float(duration or 1.0)
 
 
-def transfer(source: SplineControl, target: SplineControl, box: tuple[Any, Any, float]) -> None:
+def transfer(source: SplineControl, target: SplineControl, box: Extent) -> None:
     """Put `target` on `box`, and make it as like `source` as it can be. They may be one object."""
     low, high = source.low.numpy().copy(), source.high.numpy().copy()
     duration, old = float(source.duration), source.coefficients.detach().numpy().copy()

@@ -5,15 +5,15 @@ import torch
 from torch import Tensor
 
 from rare_is._util._calculus import central_differences, value_and_jacobian
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import dynamics_of, functions_of
 
 _MOST_DIMENSIONS, _N_STATES, _MOST_PAIRS = 200, 24, 4
 
 
-def structure(problem: Problem, states: np.ndarray) -> tuple[Tensor | None, list[list[int]]]:
+def structure(problem: Diffusion, states: np.ndarray) -> tuple[Tensor | None, list[list[int]]]:
     """Return the axes for a sum of splines, None for x itself, and the pairs of them to join."""
-    if problem.dim > _MOST_DIMENSIONS:
+    if states.shape[1] > _MOST_DIMENSIONS:
         return None, []
     rng = np.random.default_rng(0)
     x = torch.from_numpy(states[rng.integers(len(states), size=_N_STATES)])

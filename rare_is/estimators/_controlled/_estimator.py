@@ -7,12 +7,20 @@ from numpy.random import SeedSequence
 
 from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._network import check_hidden
-from rare_is.estimators._controlled._easing import Easing
-from rare_is.estimators._controlled._training import ControlledTraining, Settings
+from rare_is.estimators._controlled._diffusion import DiffusionFit
+from rare_is.estimators._controlled._learner import Settings
+from rare_is.estimators._controlled._training import ControlledTraining
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import IterativeEstimator
-from rare_is.estimators._shared._learning import ValueMixin, starting_control
+from rare_is.estimators._shared._learning import ValueMixin
+from rare_is.problems._base import BaseProblem
+from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import fingerprint
 
+#: How the fit of each kind of problem begins.
+_FITS: dict[type[BaseProblem], type[ControlledTraining]] = {
+    Problem: DiffusionFit,
+}
 _CONTROLS = ("auto", "spline", "additive", "gaussian", "network")
 _LOSSES = ("auto", "log_variance", "cross_entropy", "relative_entropy")
 
@@ -138,9 +146,12 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
+    _problem_types = tuple(_FITS)
     _easing_: tuple[str, float, float]
 
-    def _start(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> ControlledTraining:
+    def _start(
+        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
+    ) -> ControlledTraining:
         settings = Settings(
             control=check_choice("control", self.control, _CONTROLS),
             features=self.features,
@@ -154,5 +165,5 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         )
         same = self._is_warm and fingerprint(problem) == fingerprint(self.problem_)
         easing = Easing(*self._easing_) if same else None
-        engine = self._engine(problem, n_jobs)
-        return ControlledTraining(engine, settings, seed, starting_control(self, problem), easing)
+        fit = next(_FITS[kind] for kind in type(problem).__mro__ if kind in _FITS)
+        return fit(self._engine(problem, n_jobs), settings, seed, self._given_start(), easing)

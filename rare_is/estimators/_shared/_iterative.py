@@ -8,7 +8,7 @@ import os
 import pickle
 import time
 import warnings
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from rare_is._util._version import __version__
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._waves import progress_bar
 from rare_is.exceptions import FormatError
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._seams import fingerprint
 
 #: Seconds between checkpoints, unless writing one takes over a tenth of that.
@@ -29,6 +30,8 @@ _CHECKPOINT_INTERVAL = 1.0
 _MAGIC = b"rare_is checkpoint\n"
 #: Hyperparameters that may change between a run and its resumption.
 _FREE = ("max_iter", "max_time", "checkpoint", "verbose", "n_jobs", "warm_start", "reference")
+#: The kinds of problem that a learner takes.
+P = TypeVar("P", bound=BaseProblem)
 
 
 class Diverged(Exception):
@@ -72,7 +75,7 @@ class _Run:
     rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
 
-class IterativeEstimator(RareEventEstimator):
+class IterativeEstimator(RareEventEstimator, Generic[P]):
     """Base of the learners. A subclass writes `_start`, and has these hyperparameters."""
 
     max_iter: Any
@@ -82,17 +85,24 @@ class IterativeEstimator(RareEventEstimator):
     verbose: Any
 
     @abc.abstractmethod
-    def _start(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> Training:
+    def _start(self, problem: P, seed: SeedSequence, n_jobs: int | None) -> Training:
         """Check the hyperparameters and set up a run. Copy, never change, a warm start."""
 
-    def _max_iter(self, problem: Any) -> int:
+    def _max_iter(self, problem: BaseProblem) -> int:
         return check_int("max_iter", self.max_iter)
 
     @property
     def _is_warm(self) -> bool:
         return bool(self.warm_start) and hasattr(self, "control_")
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _given_start(self) -> tuple[str, object] | None:
+        """Return what to go on from, by `warm_start` or `init`, and its name in messages."""
+        if self._is_warm:
+            return "The warm start", self.control_
+        init = getattr(self, "init", None)
+        return None if init is None else ("init", init)
+
+    def _fit(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         max_iter = self._max_iter(problem)
         max_time = math.inf if self.max_time is None else check_real("max_time", self.max_time, 0)
         deadline = time.perf_counter() + max_time
@@ -103,7 +113,7 @@ class IterativeEstimator(RareEventEstimator):
         if self._is_warm:  # a continued fit must not replay the paths of the first
             seed = SeedSequence([*seed.generate_state(4), n_earlier])
         if run is None or (self._is_warm and run.n_earlier + len(run.rows) <= n_earlier):
-            run = _Run(self._start(problem, seed, n_jobs), signature, n_earlier)
+            run = _Run(self._start(cast(P, problem), seed, n_jobs), signature, n_earlier)
         if hasattr(run.training, "engine"):
             run.training.engine.n_jobs = n_jobs
         notice = self._iterate(run, max_iter, deadline)
@@ -150,7 +160,7 @@ class IterativeEstimator(RareEventEstimator):
             )
         return notice
 
-    def _signature(self, problem: Any, seed: SeedSequence) -> dict[str, str]:
+    def _signature(self, problem: BaseProblem, seed: SeedSequence) -> dict[str, str]:
         """Describe what a checkpoint must share with the fit that resumes it."""
         settings = {k: v for k, v in self.get_params(deep=False).items() if k not in _FREE}
         return {

@@ -10,20 +10,21 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from rare_is._util._validation import check_int, shown
-from rare_is.controls._base import DiffusionControl
+from rare_is.controls._base import Control, DiffusionControl
 from rare_is.controls._simple import FunctionControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, root_seed
-from rare_is.estimators._shared._iterative import Training
-from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import is_time_dependent, stepping_of, stopping_of
+from rare_is.estimators._shared._iterative import IterativeEstimator, Training
+from rare_is.problems._base import BaseProblem
+from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._seams import dynamics_of, is_time_dependent, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
 #: Paths over which a learner measures its L2 error in each iteration.
 _HISTORY_PATHS = 128
 
 
-def as_control(name: str, given: Any, problem: Problem) -> DiffusionControl:
+def as_control(name: str, given: object, problem: Diffusion) -> DiffusionControl:
     """Return the control of a fitted estimator, or a control, or a function made into one."""
     if isinstance(given, BaseEstimator):
         if not hasattr(given, "control_"):
@@ -32,33 +33,32 @@ def as_control(name: str, given: Any, problem: Problem) -> DiffusionControl:
                 "estimators in its grid of values, so list their control_ there."
             )
         given = given.control_
+    noise = dynamics_of(problem).noise
     if callable(given) and not hasattr(given, "predict"):
-        given = FunctionControl(given, problem.dim, problem.noise_dim)
+        given = FunctionControl(given, noise.dim, noise.noise_dim)
     if not isinstance(given, DiffusionControl):
         raise TypeError(
             f"{name} must be a fitted estimator, a control for diffusions or a function u(x, t); "
             f"got {shown(given)}."
         )
-    if (given.dim, given.noise_dim) != (problem.dim, problem.noise_dim):
+    if (given.dim, given.noise_dim) != (noise.dim, noise.noise_dim):
         raise ValueError(
             f"{name} is for d={given.dim}, m={given.noise_dim}, but the problem has "
-            f"d={problem.dim}, m={problem.noise_dim}. Use a control fitted on such a problem."
+            f"d={noise.dim}, m={noise.noise_dim}. Use a control fitted on such a problem."
         )
     return given
 
 
-def starting_control(estimator: Any, problem: Problem) -> DiffusionControl | None:
+def starting_control(estimator: IterativeEstimator, problem: Diffusion) -> DiffusionControl | None:
     """Return a copy of the control to go on from, by `warm_start` or `init`, if there is one."""
-    if estimator._is_warm:
-        return copy.deepcopy(as_control("The warm start", estimator.control_, problem))
-    if getattr(estimator, "init", None) is not None:
-        return copy.deepcopy(as_control("init", estimator.init, problem))
-    return None
+    start = estimator._given_start()
+    return None if start is None else copy.deepcopy(as_control(*start, problem))
 
 
-def clock_of(problem: Problem) -> str:
+def clock_of(problem: BaseProblem) -> str:
     """Return how time enters a `FramedControl` for this problem."""
-    if stopping_of(problem).horizon is not None and stopping_of(problem).can_fail:
+    stopping = stopping_of(problem)
+    if stopping.horizon is not None and stopping.can_fail:
         return "horizon"
     return "even" if is_time_dependent(problem) else "none"
 
@@ -67,9 +67,9 @@ class DiffusionTraining(Training):
     """A training whose `control` runs on `engine`, and can be compared with a reference."""
 
     engine: Engine
-    control: DiffusionControl
+    control: Control
 
-    def measure(self, reference: Any) -> dict[str, float]:
+    def measure(self, reference: object) -> dict[str, float]:
         # Early controls are weak, and their paths long.
         limit = stepping_of(self.engine.problem).horizon_steps or 50_000
         seed = SeedSequence(0)
@@ -126,7 +126,7 @@ def l2_error(model: Any, reference: Any, n_paths: int = 1000, *, random_state: A
     18.0
     """
     check_is_fitted(model)
-    if not isinstance(model.problem_, Problem) or stopping_of(model.problem_).is_long_time:
+    if not isinstance(model.problem_, Diffusion) or stopping_of(model.problem_).is_long_time:
         raise ValueError("model must be fitted on a diffusion Problem whose paths end.")
     engine = model._engine(model.problem_, model._n_jobs(None))
     seed = child(root_seed(random_state), "l2")
@@ -135,8 +135,8 @@ def l2_error(model: Any, reference: Any, n_paths: int = 1000, *, random_state: A
 
 def _l2(
     engine: Engine,
-    control: Any,
-    reference: Any,
+    control: Control,
+    reference: object,
     n_paths: int,
     seed: SeedSequence,
     limit: int | None,

@@ -3,14 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 
 from rare_is.engines._audit import refuse_empty_target
 from rare_is.exceptions import SimulationError
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._question import Question
 from rare_is.problems._seams import starts_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
@@ -43,14 +44,14 @@ class Easing:
     def heat(self) -> float:
         return math.exp(self.amount / 2) if self.kind == "heat" else 1.0
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, float]:
         """Return the engine's options for this problem."""
         if self.kind == "heat":
             return {"heat": self.heat}
         growth = self.amount * self.scale
         return {"target_growth": growth} if self.kind == "target" else {"avoid_growth": -growth}
 
-    def log_weights(self, problem: Problem, paths: Paths) -> np.ndarray:
+    def log_weights(self, problem: BaseProblem, paths: Paths) -> np.ndarray:
         """Return the paths' log weights in this problem."""
         # Costs cool with the noise, so that routes keep their rank. Without a horizon that would
         # only make paths dawdle.
@@ -87,7 +88,7 @@ def find_easing(problem: Problem, pilot: Pilot, plain: Paths, explore: bool) -> 
     rung = _rung_with_hits(ladder)
     refuse_empty_target(problem, ladder.runs)
     if rung is None:
-        return _moved_set(problem, pilot, plain)
+        return moved_set(problem, pilot, plain)
     if explore and (callable(problem.terminal_cost) or callable(problem.running_cost)):
         rung = _cheapest_rung(ladder, rung)
     return _Ladder.easing(rung)
@@ -142,7 +143,7 @@ def _cheapest_rung(ladder: _Ladder, first: int) -> int:
     return first + next(k for k, low in enumerate(lows) if low <= min(lows) + 0.5)
 
 
-def _moved_set(problem: Problem, pilot: Pilot, plain: Paths) -> Easing:
+def moved_set(problem: Question, pilot: Pilot, plain: Paths) -> Easing:
     """Grow the target, or shrink the avoided set, until enough paths count."""
     candidates = []
     target, avoid = stopping_of(problem).target, stopping_of(problem).avoid
