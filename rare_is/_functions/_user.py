@@ -1,7 +1,7 @@
 """Wraps a user's function so that it maps a batch of states to a tensor of a known shape."""
 
 import contextlib
-import inspect
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from rare_is._functions._tensors import DetachedTensor, Escape, LenientTensor, WatchedTensor
+from rare_is._functions._time import time_slot
 from rare_is._jit._graph import TraceError
 from rare_is._storage import Stored
 from rare_is._util._calculus import autograd_on, central_differences, value_and_jacobian
+from rare_is._util._quiet import quiet
 from rare_is._util._validation import shown
 
 Output = Literal["scalar", "vector", "columns", "noise"]
@@ -22,14 +24,13 @@ _EXPECTED = {
     "scalar": ("(n,)", "lambda x: (x[:, 0] ** 2 - 1) ** 2 + (x[:, 1:] ** 2).sum(1)"),
     "vector": ("(n, d)", "lambda x: torch.stack([x[:, 1], -x[:, 0]], dim=1)"),
     "columns": ("(n,) or (n, k)", "lambda x: (x[:, :2] - x[:, 2:4]).norm(dim=1)"),
-    "noise": ("(n,), (n, d) or (n, d, m) with m <= d", "lambda x: 0.2 * x"),
+    "noise": ("(n,), (n, d) or (n, d, m)", "lambda x: 0.2 * x"),
 }
 
 #: Ways to hand states to a function, the fastest first: as they are; as a `LenientTensor`; in
 #: single precision, for TorchScript; as a numpy array; as a tensor cut off from autograd; as a leaf
 #: that the function may differentiate by.
 _STYLES = ("torch", "lenient", "single", "numpy", "detached", "leaf")
-_TIME_NAMES = ("t", "time", "times")
 
 
 def probe_states(starts: np.ndarray, length: float = 1.0) -> Tensor:
@@ -53,44 +54,13 @@ def far_states(states: Tensor) -> Tensor:
     return torch.cat([states[:1] + shifts, states[:1] - shifts])
 
 
-def _takes_time(function: Callable[..., Any], name: str) -> bool:
-    inspected = function.forward if isinstance(function, torch.nn.Module) else function
-    if isinstance(inspected, np.ufunc):
-        return False
-    try:
-        parameters = inspect.signature(inspected).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    if len(positional) < 2:
-        return False
-    first, second = positional[:2]
-    if second.name.lower().strip("_") in _TIME_NAMES:
-        return True
-    if second.default is not second.empty:
-        return False
-    if first.name in _TIME_NAMES:
-        raise ValueError(
-            f"{name} takes ({first.name}, {second.name}), but is called as f(x, t), with the "
-            "states first. Swap its arguments."
-        )
-    if not second.name.startswith("_"):
-        warnings.warn(
-            f"{name} gets the time as its second argument, {second.name!r}. If that is meant, "
-            "call it t. All coordinates are in the first argument, and a parameter can be fixed "
-            f"with functools.partial(f, {second.name}=...).",
-            stacklevel=2,
-        )
-    return True
-
-
 def _agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
     scale = float(b.nan_to_num(0, 0, 0).abs().max())
     return torch.allclose(a, b, rtol=tolerance, atol=tolerance * scale, equal_nan=True)
 
 
 class UserFunction(Stored):
-    """A user's `f(x)` or `f(x, t)`, tried on sample states to learn how it must be called.
+    """A user's `f(x)`, `f(x, t)` or `f(t)`, tried on sample states to learn how it must be called.
 
     Parameters
     ----------
@@ -102,6 +72,8 @@ class UserFunction(Stored):
         The result is (n,), (n, d), (n, k), or one of (n, 1), (n, d) and (n, d, m).
     states : Tensor of shape (n, d)
         From `probe_states`.
+    of_time : bool, default=False
+        A function of the time alone would make sense here.
 
     Attributes
     ----------
@@ -114,20 +86,58 @@ class UserFunction(Stored):
         Shape of the result for one state.
     """
 
+    takes_states = True
+    time_keyword: str | None = None
+
     def __init__(
-        self, function: Callable[..., Any], name: str, output: Output, states: Tensor
+        self,
+        function: Callable[..., object],
+        name: str,
+        output: Output,
+        states: Tensor,
+        of_time: bool = False,
     ) -> None:
         if not callable(function):
             raise TypeError(f"{name} must be a function of x; got {shown(function)}.")
         self.function, self.name, self.output = function, name, output
-        self.takes_time = _takes_time(function, name)
+        self.takes_time, self.time_keyword, lone = time_slot(function, name)
         self.length = float(states.abs().max())
+        if lone is None or not self._reads_as_time(lone, states, of_time):
+            self._find_style(states)
+
+    def _reads_as_time(self, argument: str, states: Tensor, allowed: bool) -> bool:
+        """Become a function of the time alone, if that is what `f(t)` stands for."""
+        of_time, of_states = copy.copy(self), copy.copy(self)
+        of_time.takes_time, of_time.takes_states = True, False
+        if not of_time._runs(states):
+            return False
+        if of_states._runs(states):
+            if of_time.time_column and of_time._raw(states, None).numel() == len(states):
+                return False  # it picks or sums columns, which only states have
+            if self.output != "noise" and (argument == "t" or not allowed):  # sigma(t) is usual
+                warnings.warn(
+                    f"The argument {argument!r} of {self.name} could be the time or the states, "
+                    f"and gets the {'time' if allowed else 'states'}. For the states, call it x; "
+                    "a function of time is f(x, t).",
+                    stacklevel=3,
+                )
+        if allowed:
+            vars(self).update(vars(of_time))
+        return allowed
+
+    def _runs(self, states: Tensor) -> bool:
+        with contextlib.suppress(ValueError):
+            self._find_style(states)
+            return True
+        return False
+
+    def _find_style(self, states: Tensor) -> None:
         failures: dict[str, Exception] = {}
         for style in _STYLES:
             for time_column in (False, True)[: 1 + self.takes_time]:
                 self.style, self.time_column, self.opaque = style, time_column, False
                 try:
-                    with warnings.catch_warnings(action="ignore"), autograd_on():
+                    with quiet(), autograd_on():
                         self._probe(states.clone())
                     return
                 except Exception as error:  # the user's code may raise anything
@@ -137,14 +147,14 @@ class UserFunction(Stored):
             (error for error in failures.values() if isinstance(error, _Misread)),
             failures["numpy" if uses_numpy else "torch"],
         )
-        expected, example = _EXPECTED[output]
+        expected, example = _EXPECTED[self.output]
         reason = cause if isinstance(cause, _Misread) else f"raised {cause!r}"
         hint = ". The time t is a tensor of shape (n,)." if self.takes_time else ""
-        if getattr(function, "training", False):
+        if getattr(self.function, "training", False):
             hint += " (A module with dropout or batch norm needs .eval().)"
         raise ValueError(
-            f"{name}, called on x of shape (n, d) = {tuple(states.shape)}, {reason}. It must take "
-            f"a batch of states, one in each row, and return shape {expected}. For example: "
+            f"{self.name}, called on x of shape (n, d) = {tuple(states.shape)}, {reason}. It must "
+            f"take a batch of states, one in each row, and return shape {expected}. For example: "
             f"{example}{hint}"
         ) from cause
 
@@ -157,6 +167,8 @@ class UserFunction(Stored):
         value = self._raw(x, t).to(x.device, x.dtype)
         if value.ndim == 0:
             return value.expand(len(x), *self.shape)
+        if self.output == "vector" and not self.takes_states:  # one number may serve them all
+            return value.reshape(len(x), -1).expand(-1, *self.shape)
         return value.reshape(len(x), *self.shape)
 
     def value_and_jacobian(self, x: Tensor, t: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -177,7 +189,12 @@ class UserFunction(Stored):
         if not self.takes_time:
             return [x]
         t = x.new_zeros(len(x)) if t is None else t.to(x.dtype)
-        return [x, t[:, None] if self.time_column else t]
+        return [x] * self.takes_states + [t[:, None] if self.time_column else t]
+
+    def _call(self, *arguments: object) -> object:
+        if self.time_keyword is None:
+            return self.function(*arguments)
+        return self.function(arguments[0], **{self.time_keyword: arguments[1]})
 
     def _raw(self, x: Tensor, t: Tensor | None) -> Tensor:
         if self.opaque and torch._C._len_torch_dispatch_stack():
@@ -186,20 +203,21 @@ class UserFunction(Stored):
         arguments = self._arguments(x, t)
         if self.style == "numpy":
             with np.errstate(all="ignore"):  # the engines report what is not finite
-                value = self.function(*(a.numpy(force=True).astype(float) for a in arguments))
+                value = self._call(*(a.numpy(force=True).astype(float) for a in arguments))
         elif self.style == "detached":
             copies = (a.detach().cpu().double().clone() for a in arguments)
-            value = self.function(*(a.as_subclass(DetachedTensor) for a in copies))
+            value = self._call(*(a.as_subclass(DetachedTensor) for a in copies))
         elif self.style == "single":
-            value = self.function(*(a.float() for a in arguments))
+            value = self._call(*(a.float() for a in arguments))
         elif self.style == "leaf":
             with autograd_on():
-                leaf = x.detach().clone().requires_grad_()
-                value = self.function(leaf, *(a.clone() for a in arguments[1:])).detach()
+                leaf = arguments[0].detach().clone().requires_grad_()
+                value = self._call(leaf, *(a.clone() for a in arguments[1:]))
+                value = value.detach() if isinstance(value, Tensor) else value
         elif self.style == "lenient" or x.dtype != torch.float64 or x.device.type != "cpu":
-            value = self.function(*(a.clone().as_subclass(LenientTensor) for a in arguments))
+            value = self._call(*(a.clone().as_subclass(LenientTensor) for a in arguments))
         else:
-            value = self.function(*arguments)
+            value = self._call(*arguments)
         if isinstance(value, Tensor):
             return value.as_subclass(Tensor) if type(value) is not Tensor else value
         if value is None:
@@ -238,13 +256,13 @@ class UserFunction(Stored):
     def _is_constant(self) -> bool:
         """Tell whether the function returns without looking at its arguments."""
         with contextlib.suppress(Exception):
-            self.function(*[None] * (1 + self.takes_time))
+            self._call(*[object()] * (self.takes_states + self.takes_time))
             return True
         return False
 
     def _escapes(self, x: Tensor, t: Tensor) -> bool:
         try:
-            self.function(*(a.clone().as_subclass(WatchedTensor) for a in self._arguments(x, t)))
+            self._call(*(a.clone().as_subclass(WatchedTensor) for a in self._arguments(x, t)))
         except Exception as error:
             return isinstance(error, Escape)
         return False
@@ -273,11 +291,12 @@ class UserFunction(Stored):
         if got[:1] in ((), (n,)):
             if self.output == "scalar" and rest in ((), (1,)):
                 return ()
-            if self.output == "vector" and (rest == (dim,) or not got or (not rest and dim == 1)):
+            for_all = not got or (rest in ((), (1,)) and (dim == 1 or not self.takes_states))
+            if self.output == "vector" and (rest == (dim,) or for_all):
                 return (dim,)
             if self.output == "columns" and got and len(rest) <= 1:
                 return rest or (1,)
-            matrix = len(rest) == 2 and rest[0] == dim and rest[1] <= dim
+            matrix = len(rest) == 2 and rest[0] == dim and rest[1] >= 1
             if self.output == "noise" and (rest in ((), (1,), (dim,)) or matrix):
                 return rest or (1,)
         raise _Misread(f"returned shape {got}")
