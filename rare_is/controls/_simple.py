@@ -45,7 +45,7 @@ class FunctionControl(DiffusionControl):
         dim = check_int("dim", dim)
         super().__init__(dim, dim if noise_dim is None else check_int("noise_dim", noise_dim))
         states = probe_states(np.ones((1, dim)))
-        self.function = UserFunction(function, "function", "columns", states)
+        self.function = UserFunction(function, "function", "columns", states, of_time=True)
         if self.function.shape != (self.noise_dim,):
             raise ValueError(
                 f"function must return shape (n, {self.noise_dim}), one entry for each Brownian "
