@@ -9,9 +9,10 @@ array([ True, False])
 """
 
 import abc
+import contextlib
 import copy
-import warnings
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rare_is._functions._levels import margin
+from rare_is._functions._levels import TINY, has_no_slope, level_of
 from rare_is._functions._user import UserFunction, far_states, probe_states
 from rare_is._storage import Stored
 from rare_is._util._calculus import value_and_jacobian
@@ -27,6 +28,8 @@ from rare_is._util._placement import constant
 from rare_is._util._validation import as_array, as_states, check_real, shown
 
 __all__ = ["Ball", "Box", "HalfSpace", "Region", "Set"]
+
+_Side = ArrayLike | Sequence[float | None] | None
 
 
 class Set(Stored, abc.ABC):
@@ -39,11 +42,11 @@ class Set(Stored, abc.ABC):
     _dim: int | None = None
     #: The level's gradient has length 1.
     _is_distance = True
-    #: The level is only a sign, with no slope.
+    #: The level has no slope that leads to the set.
     _is_flat = False
 
     def level(self, X: ArrayLike) -> np.ndarray:
-        """Return the level function, which is at most 0 inside the set.
+        """Return the level function, which is at most 0 in the set and positive outside.
 
         Parameters
         ----------
@@ -61,7 +64,7 @@ class Set(Stored, abc.ABC):
         return bound._level(torch.from_numpy(states)).detach().numpy()
 
     def contains(self, X: ArrayLike) -> np.ndarray:
-        """Tell which states lie in the set or on its boundary.
+        """Tell which states lie in the set.
 
         Parameters
         ----------
@@ -102,6 +105,12 @@ class Set(Stored, abc.ABC):
             )
         return self
 
+    def _note_flatness(self, states: Tensor) -> None:
+        for x in (torch.cat([states, far_states(states)]), states):
+            with contextlib.suppress(Exception):  # a function need not be defined so far out
+                self._is_flat = self._is_flat or has_no_slope(self._level_and_normal, x)
+                return
+
 
 def _vector(name: str, value: ArrayLike, finite: bool = True) -> np.ndarray:
     vector = as_array(name, value, finite=finite)
@@ -128,8 +137,10 @@ class HalfSpace(Set):
         self._dim = len(self.normal)
 
     def _level(self, x: Tensor) -> Tensor:
-        length = float(np.linalg.norm(self.normal))
-        return self.offset / length - x @ constant(self.normal / length, x)
+        # A power of two scales without rounding, so states on the boundary stay on it.
+        length, power = math.frexp(math.hypot(*self.normal))
+        offset, normal = math.ldexp(self.offset, -power), np.ldexp(self.normal, -power)
+        return (offset - x @ constant(normal, x)) * (1 / length)
 
     def __repr__(self) -> str:
         return f"HalfSpace({shown(self.normal.tolist())}, {self.offset})"
@@ -167,7 +178,7 @@ class Box(Set):
         leaves that side open.
     """
 
-    def __init__(self, low: Any = None, high: Any = None) -> None:
+    def __init__(self, low: _Side = None, high: _Side = None) -> None:
         bounds = self._bound("low", low, -np.inf), self._bound("high", high, np.inf)
         if len({bound.shape for bound in bounds} - {()}) > 1:
             raise ValueError(
@@ -183,7 +194,7 @@ class Box(Set):
         self._dim = len(self.low) if self.low.ndim else None
 
     @staticmethod
-    def _bound(name: str, value: Any, open_side: float) -> np.ndarray:
+    def _bound(name: str, value: _Side, open_side: float) -> np.ndarray:
         if isinstance(value, list | tuple):
             value = [open_side if entry is None else entry for entry in value]
         return _vector(name, open_side if value is None else value, finite=False)
@@ -208,12 +219,12 @@ class Region(Set):
     f : callable
         Maps states of shape (n, d) to numbers or booleans of shape (n,). Numbers are better:
         they tell how far the boundary is. Booleans built from torch comparisons with `&`, `|`,
-        `~`, `all` and `any` are read as such numbers.
+        `^`, `~`, `all` and `any` are read as such numbers.
     """
 
     _is_distance = False
 
-    def __init__(self, f: Callable[..., Any]) -> None:
+    def __init__(self, f: Callable[..., object]) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function of x; got {shown(f)}.")
         self.f = f
@@ -223,31 +234,30 @@ class Region(Set):
         function = UserFunction(self.f, f"The Region in {name}", "scalar", states)
         if function.takes_time:
             raise ValueError(f"The Region in {name} must be a function of x alone; it takes t.")
-        bound._function = self._with_margin(function, states) if function.boolean else function
-        bound._is_flat = bound._function.boolean or self._is_step(bound._function, states)
+        if function.boolean:
+            with contextlib.suppress(ValueError):
+                function = UserFunction(_MarginOf(self.f), function.name, "scalar", states)
+        else:
+            self._refuse_indicator(function, states)
+        bound._function, bound._is_flat = function, function.boolean
+        bound._note_flatness(states)
         return bound
 
     @staticmethod
-    def _is_step(function: UserFunction, states: Tensor) -> bool:
-        """Tell whether numbers only mark the two sides, and refuse 0 and 1 for that."""
-        try:
-            values = set(function(torch.cat([states, far_states(states)])).tolist())
-        except Exception:  # it need not be defined so far out
-            return False
-        if values <= {0.0, 1.0}:
+    def _refuse_indicator(function: UserFunction, states: Tensor) -> None:
+        values: set[float] = set()
+        with contextlib.suppress(Exception):  # it need not be defined so far out
+            # The states do not tell at what scale the set lies.
+            for power in (0, 2, -2, 4, -4, 8, -8, 16, -16):
+                x = states * 10.0**power
+                values.update(function(torch.cat([x, far_states(x)])).tolist())
+                if not values <= {0.0, 1.0}:
+                    return
+        if values:
             raise ValueError(
                 f"{function.name} returns only the numbers 0 and 1, of which 0 would mean inside. "
                 "Return booleans, true inside, or better a distance that is <= 0 inside."
             )
-        return len(values) <= 2
-
-    def _with_margin(self, test: UserFunction, states: Tensor) -> UserFunction:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                level = UserFunction(_MarginOf(self.f), test.name, "scalar", states)
-        except ValueError:
-            return test
-        return level if torch.equal(level(states) <= 0, test(states) > 0) else test
 
     _function: UserFunction
 
@@ -269,7 +279,7 @@ class _MarginOf:
         self.test = test
 
     def __call__(self, x: Tensor) -> Tensor:
-        return margin(self.test, x)
+        return level_of(self.test, x)
 
 
 class _Combined(Set):
@@ -310,14 +320,21 @@ class _Complement(Set):
         self._dim, self._is_distance, self._is_flat = inner._dim, inner._is_distance, inner._is_flat
 
     def _bind(self, name: str, states: Tensor) -> Set:
-        return _Complement(self.inner._bind(name, states))
+        bound = _Complement(self.inner._bind(name, states))
+        if not bound._is_distance:  # a level may be 0 all over its set, as a relu is
+            bound._note_flatness(states)
+        return bound
+
+    @staticmethod
+    def _turned(level: Tensor) -> Tensor:
+        return torch.where(level == 0, TINY - level, -level)
 
     def _level(self, x: Tensor) -> Tensor:
-        return -self.inner._level(x)
+        return self._turned(self.inner._level(x))
 
     def _level_and_normal(self, x: Tensor) -> tuple[Tensor, Tensor]:
         level, normal = self.inner._level_and_normal(x)
-        return -level, -normal
+        return self._turned(level), -normal
 
     def __repr__(self) -> str:
         return f"~{self.inner!r}"

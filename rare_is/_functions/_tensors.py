@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
+_OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
+
 
 class LenientTensor(Tensor):
     """Converts the other operands of each operation to its own dtype and device."""
@@ -24,14 +26,13 @@ class LenientTensor(Tensor):
         cls, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if func is not Tensor.__setitem__:
-            target = args[0] if _writes_in_place(func) else None
+            # A converted copy of these would swallow the write.
+            written = tree_leaves([args[: _writes_in_place(func)], (kwargs or {}).get("out")])
             with torch._C.DisableTorchFunctionSubclass():
                 own = [a for a in tree_leaves((args, kwargs)) if isinstance(a, cls)]
                 like = next((a for a in own if a.is_floating_point()), None)
                 if like is not None:
-                    args, kwargs = tree_map(lambda a: _matched(a, like), (args, kwargs))
-                    if isinstance(target, Tensor) and target.device == like.device:
-                        args = (target, *args[1:])  # a converted copy would swallow the write
+                    args, kwargs = tree_map(lambda a: _matched(a, like, written), (args, kwargs))
         return super().__torch_function__(func, (cls,), args, kwargs)
 
 
@@ -60,11 +61,14 @@ class WatchedTensor(LenientTensor):
 
 def _writes_in_place(func: Any) -> bool:
     name = getattr(func, "__name__", "")
-    return name.endswith("_") and not name.endswith("__")
+    augmented = name.startswith("__i") and name[3:-2] in _OPERATORS
+    return augmented or (name.endswith("_") and not name.endswith("__"))
 
 
-def _matched(operand: Any, like: Tensor) -> Any:
+def _matched(operand: Any, like: Tensor, written: list[object]) -> Any:
     if not isinstance(operand, Tensor) or isinstance(operand, LenientTensor):
+        return operand
+    if operand.device == like.device and any(operand is target for target in written):
         return operand
     return operand.to(like.device, like.dtype if operand.is_floating_point() else operand.dtype)
 
@@ -78,8 +82,8 @@ def _taking_arrays(name: str) -> Callable[[Tensor, Any], Any]:
     return method
 
 
-for _operator in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"):
+for _operator in _OPERATORS:
     for _name in (f"__{_operator}__", f"__r{_operator}__"):
         setattr(LenientTensor, _name, _taking_arrays(_name))
-for _name in ("__lt__", "__le__", "__gt__", "__ge__"):
+for _name in ("__lt__", "__le__", "__gt__", "__ge__", "__eq__", "__ne__"):
     setattr(LenientTensor, _name, _taking_arrays(_name))

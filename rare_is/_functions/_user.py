@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import itertools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Literal
@@ -15,6 +17,7 @@ from rare_is._functions._time import time_slot
 from rare_is._jit._graph import TraceError
 from rare_is._storage import Stored
 from rare_is._util._calculus import autograd_on, central_differences, value_and_jacobian
+from rare_is._util._placement import constant
 from rare_is._util._quiet import quiet
 from rare_is._util._validation import shown
 
@@ -88,6 +91,8 @@ class UserFunction(Stored):
 
     takes_states = True
     time_keyword: str | None = None
+    #: A state at which the function runs. It stands in for those that are not finite.
+    anchor: np.ndarray | None = None
 
     def __init__(
         self,
@@ -101,7 +106,7 @@ class UserFunction(Stored):
             raise TypeError(f"{name} must be a function of x; got {shown(function)}.")
         self.function, self.name, self.output = function, name, output
         self.takes_time, self.time_keyword, lone = time_slot(function, name)
-        self.length = float(states.abs().max())
+        self.length, self.anchor = float(states.abs().max()), states[0].numpy(force=True).copy()
         if lone is None or not self._reads_as_time(lone, states, of_time):
             self._find_style(states)
 
@@ -112,7 +117,7 @@ class UserFunction(Stored):
         if not of_time._runs(states):
             return False
         if of_states._runs(states):
-            if of_time.time_column and of_time._raw(states, None).numel() == len(states):
+            if of_time.time_column and of_time._raw(states.clone(), None).numel() == len(states):
                 return False  # it picks or sums columns, which only states have
             if self.output != "noise" and (argument == "t" or not allowed):  # sigma(t) is usual
                 warnings.warn(
@@ -133,15 +138,17 @@ class UserFunction(Stored):
 
     def _find_style(self, states: Tensor) -> None:
         failures: dict[str, Exception] = {}
-        for style in _STYLES:
-            for time_column in (False, True)[: 1 + self.takes_time]:
-                self.style, self.time_column, self.opaque = style, time_column, False
-                try:
-                    with quiet(), autograd_on():
-                        self._probe(states.clone())
-                    return
-                except Exception as error:  # the user's code may raise anything
-                    failures.setdefault(style, error)
+        # A function may be defined only up to a horizon, whose size is not known here.
+        durations = (0.1, 1e-5, 1e-10, 1e-20) if self.takes_time else (0.1,)
+        columns = (False, True)[: 1 + self.takes_time]
+        for duration, style, time_column in itertools.product(durations, _STYLES, columns):
+            self.style, self.time_column, self.opaque = style, time_column, False
+            try:
+                with quiet(), autograd_on():
+                    self._probe(states, duration)
+                return
+            except Exception as error:  # the user's code may raise anything
+                failures.setdefault(style, error)
         uses_numpy = "numpy" in str(failures["torch"])
         cause = next(
             (error for error in failures.values() if isinstance(error, _Misread)),
@@ -164,18 +171,36 @@ class UserFunction(Stored):
             return self(x.expand(2, -1), None if t is None else t.expand(2))[:1]
         if len(x) == 0:
             return x.new_zeros((0, *self.shape))
-        value = self._raw(x, t).to(x.device, x.dtype)
+        x, lost = self._finite_copy(x)
+        # The result is copied too, since it may be a buffer that the function uses again.
+        value = self._raw(x, t).to(x.device, x.dtype, copy=True)
         if value.ndim == 0:
-            return value.expand(len(x), *self.shape)
-        if self.output == "vector" and not self.takes_states:  # one number may serve them all
-            return value.reshape(len(x), -1).expand(-1, *self.shape)
-        return value.reshape(len(x), *self.shape)
+            value = value.expand(len(x), *self.shape)
+        elif self.output == "vector" and not self.takes_states:  # one number may serve them all
+            value = value.reshape(len(x), -1).expand(-1, *self.shape)
+        value = value.reshape(len(x), *self.shape)
+        if lost is None:
+            return value
+        return value * torch.where(lost, torch.nan, 1.0).reshape(-1, *[1] * len(self.shape))
 
     def value_and_jacobian(self, x: Tensor, t: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the value and its derivative by `x`, which has one more axis of length d."""
         if not self.opaque:
             return value_and_jacobian(lambda y: self(y, t), x)
         return self(x, t), self._differences(x, t)
+
+    def _finite_copy(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return states that the function may keep or overwrite, and which were not finite."""
+        x = x.clone()
+        # Unseen by a trace: compiled code runs none of the user's, so it need not pay for this.
+        with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunction():
+            values = x.detach()
+            if values.device.type == "cpu" and math.isfinite(values.sum()):
+                return x, None
+            lost = ~values.isfinite().all(1)
+            anchor = constant(self.length if self.anchor is None else self.anchor, values)
+            values.copy_(torch.where(lost[:, None], anchor, values))
+        return x, None if torch._C._len_torch_dispatch_stack() else lost
 
     def _differences(self, x: Tensor, t: Tensor | None, stretch: float = 1.0) -> Tensor:
         times = None if t is None else t.repeat_interleave(x.shape[1]).repeat(2)
@@ -188,7 +213,7 @@ class UserFunction(Stored):
     def _arguments(self, x: Tensor, t: Tensor | None) -> list[Tensor]:
         if not self.takes_time:
             return [x]
-        t = x.new_zeros(len(x)) if t is None else t.to(x.dtype)
+        t = x.new_zeros(len(x)) if t is None else t.to(x.dtype, copy=True)
         return [x] * self.takes_states + [t[:, None] if self.time_column else t]
 
     def _call(self, *arguments: object) -> object:
@@ -205,7 +230,7 @@ class UserFunction(Stored):
             with np.errstate(all="ignore"):  # the engines report what is not finite
                 value = self._call(*(a.numpy(force=True).astype(float) for a in arguments))
         elif self.style == "detached":
-            copies = (a.detach().cpu().double().clone() for a in arguments)
+            copies = (a.detach().cpu().double() for a in arguments)
             value = self._call(*(a.as_subclass(DetachedTensor) for a in copies))
         elif self.style == "single":
             value = self._call(*(a.float() for a in arguments))
@@ -215,7 +240,7 @@ class UserFunction(Stored):
                 value = self._call(leaf, *(a.clone() for a in arguments[1:]))
                 value = value.detach() if isinstance(value, Tensor) else value
         elif self.style == "lenient" or x.dtype != torch.float64 or x.device.type != "cpu":
-            value = self._call(*(a.clone().as_subclass(LenientTensor) for a in arguments))
+            value = self._call(*(a.as_subclass(LenientTensor) for a in arguments))
         else:
             value = self._call(*arguments)
         if isinstance(value, Tensor):
@@ -224,11 +249,11 @@ class UserFunction(Stored):
             raise _Misread("returned None")
         return torch.from_numpy(np.array(value))
 
-    def _probe(self, x: Tensor) -> None:
+    def _probe(self, x: Tensor, duration: float) -> None:
         n, dim = x.shape
-        t = torch.linspace(0.01, 0.1, n, dtype=x.dtype)
-        # A leaf that needs gradients rejects both numpy calls and writes into the state.
-        raw = self._raw(x.clone().requires_grad_(), t.clone().requires_grad_()).detach()
+        t = torch.linspace(0.1 * duration, duration, n, dtype=x.dtype)
+        # A tensor that needs gradients rejects numpy calls.
+        raw = self._raw(x.detach().requires_grad_().clone(), t.clone().requires_grad_()).detach()
         if raw.is_complex():
             raise _Misread("returned complex numbers")
         if raw.ndim == 0 and not self._is_constant():
@@ -240,7 +265,7 @@ class UserFunction(Stored):
             value = self(x, t)
             others = [torch.cat([self(x[:2], t[:2]), self(x[2:], t[2:])])]
             wide = torch.cat([far_states(x), x])
-            wide_t = torch.cat([torch.linspace(0, 10, len(wide) - n, dtype=x.dtype), t])
+            wide_t = torch.cat([torch.linspace(0, 100 * duration, len(wide) - n, dtype=x.dtype), t])
             try:
                 others.append(self(wide, wide_t)[-n:])
             except Exception:  # it need not be defined where paths never go
