@@ -4,21 +4,22 @@ import dataclasses
 import functools
 import math
 import numbers
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 from numpy.random import SeedSequence
 from torch import Tensor
 
 from rare_is._util._validation import check_choice, check_real, shown
-from rare_is.controls._base import DiffusionControl
+from rare_is.controls._base import Control, DiffusionControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
-from rare_is.estimators._backward._bsde import regularised, split_costs
-from rare_is.estimators._backward._shooting import summed_corrections
-from rare_is.estimators._shared._learning import as_control
+from rare_is.estimators._backward._residuals import regularised, split_costs, summed_corrections
+from rare_is.estimators._shared._given import as_control
 from rare_is.estimators._shared._waves import Budget, draw_estimate
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._estimate import Estimate
@@ -133,16 +134,29 @@ class _ShootingEngine(Engine):
         return Paths._concatenate(parts)
 
 
-def variate_run(model: Any, method: Any, extrapolate: bool) -> Any:
+class _Fitted(Protocol):
+    """What a control variate needs of an estimator."""
+
+    problem_: BaseProblem
+    control_: Control
+
+    def _engine(self, problem: BaseProblem, n_jobs: int | None) -> Engine: ...
+
+    def _estimate(
+        self, problem: BaseProblem, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> Estimate: ...
+
+
+def variate_run(model: _Fitted, method: object, extrapolate: bool) -> Callable[..., Estimate]:
     """Check `method`, and return what takes the place of the model's `_estimate`."""
-    method = _checked(method, model)
+    variate = _checked(method, model)
     if extrapolate:
         raise ValueError("extrapolate=True needs method='importance', which has no other bias.")
-    return functools.partial(_estimate, model, method)
+    return functools.partial(_estimate, model, variate)
 
 
 def _estimate(
-    model: Any,
+    model: _Fitted,
     method: ControlVariate,
     problem: Problem,
     budget: Budget,
@@ -151,14 +165,15 @@ def _estimate(
 ) -> Estimate:
     """Run `method` under a fitted model, and importance sampling beside it to find the bias."""
     log_epsilon, log_floor = getattr(model, "_regularisation_", (-math.inf, -math.inf))
-    forward = method._forward(model.control_, problem)
+    control = as_control("control_", model.control_, problem)
+    forward = method._forward(control, problem)
     budget = dataclasses.replace(budget, max_time=budget.max_time and budget.max_time / 2)
     unbiased = model._estimate(problem, budget, child(seed, "importance"), n_jobs)
 
     if budget.rtol and log_floor > -math.inf and unbiased.hit_fraction:
         share = math.exp(unbiased.log_value - np.logaddexp(unbiased.log_value, log_floor))
         budget = dataclasses.replace(budget, rtol=budget.rtol * share)
-    engine = _ShootingEngine(model._engine(problem, n_jobs), model.control_, log_epsilon)
+    engine = _ShootingEngine(model._engine(problem, n_jobs), control, log_epsilon)
     verbose = getattr(model, "verbose", False)
     raw = draw_estimate(engine, forward, budget, child(seed, "variate"), verbose)
     log_value, error = raw.log_value, raw.relative_error
@@ -188,7 +203,7 @@ def _estimate(
     )
 
 
-def _checked(method: Any, model: Any) -> ControlVariate:
+def _checked(method: object, model: _Fitted) -> ControlVariate:
     if isinstance(method, str) and method == "control_variate":
         method = ControlVariate()
     if not isinstance(method, ControlVariate):

@@ -10,7 +10,7 @@ from rare_is.controls._base import Control
 from rare_is.engines._base import Options
 from rare_is.engines._choice import neutral_control
 from rare_is.estimators._shared._base import RareEventEstimator
-from rare_is.estimators._shared._learning import as_control
+from rare_is.estimators._shared._given import as_control
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
 

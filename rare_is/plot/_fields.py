@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rare_is._util._validation import check_int, import_extra
-from rare_is.estimators._shared._learning import as_control
+from rare_is.estimators._shared._given import as_control
 from rare_is.plot import _views
 from rare_is.plot._common import (
     REFERENCE,

@@ -8,7 +8,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.random import SeedSequence
 from scipy import special
 
@@ -17,11 +16,12 @@ from rare_is.controls._base import DiffusionControl
 from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
+from rare_is.estimators._backward._residuals import split_costs
 from rare_is.estimators._shared._iterative import IterativeEstimator
 from rare_is.estimators._shared._waves import Budget, draw_estimate
 from rare_is.exceptions import ReliabilityWarning, SimulationError
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import costs_of, stepping_of, stopping_of
+from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._diagnostics import MAX_TAIL_INDEX
 from rare_is.results._paths import Outcome, Paths
 
@@ -92,28 +92,6 @@ def run_pilot(engine: Engine, control: DiffusionControl, seed: SeedSequence) -> 
     every = max(min(limit, stepping_of(problem).max_steps) // 200, 1)
     paths = engine.simulate(control, _PILOT_PATHS, seed, heat=best, max_steps=limit, record=every)
     return Pilot(best, paths)
-
-
-def split_costs(problem: Problem, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
-    """Return each path's running cost, and its terminal cost: infinite unless it counts."""
-    counted = paths.counted
-    terminal = np.full(len(paths), np.inf)
-    with torch.no_grad():
-        ends = (torch.from_numpy(a[counted]) for a in (paths.final_states, paths.final_times))
-        terminal[counted] = costs_of(problem).terminal(*ends).numpy()
-    running = paths.costs - np.where(counted, terminal, 0.0)
-    # An infinite terminal cost hides the running cost, and a cut path was charged a guess.
-    hidden = ~np.isfinite(running) | (paths.outcomes == Outcome.TRUNCATED)
-    if not callable(problem.running_cost):
-        running[hidden] = problem.running_cost * stepping_of(problem).dt * paths.n_steps[hidden]
-    elif paths.steps is not None and paths.steps.costs is not None:
-        running[hidden] = paths.steps.costs[np.cumsum(paths.steps.counts)[hidden] - 1]
-    return running, terminal
-
-
-def regularised(terminal: np.ndarray, log_epsilon: float) -> np.ndarray:
-    """Return the terminal cost `-log(exp(-g) 1{the path counts} + epsilon)`."""
-    return -np.logaddexp(-terminal, log_epsilon)
 
 
 def log_mean(logs: np.ndarray) -> float:

@@ -22,6 +22,7 @@ from rare_is.estimators._backward._bases import (
     slice_steps,
 )
 from rare_is.estimators._backward._regression import Regression, transitions
+from rare_is.estimators._backward._residuals import split_costs
 from rare_is.estimators._shared._iterative import Diverged
 from rare_is.estimators._shared._learning import DiffusionTraining, ValueMixin, starting_control
 from rare_is.problems._diffusion import Problem
@@ -266,7 +267,7 @@ class _Training(DiffusionTraining):
         if (trial.outcomes == Outcome.DIVERGED).mean() > 0.5:
             raise Diverged("paths blew up under the new control. Raise ridge, or lower n_basis.")
         tally = Tally.of(trial)
-        discount = _bsde.log_discount(problem, trial, _bsde.split_costs(problem, trial)[0])
+        discount = _bsde.log_discount(problem, trial, split_costs(problem, trial)[0])
         basis.log_floor.fill_(self.log_epsilon + discount)
         with torch.no_grad():
             log_value = _bsde.log_mean(-basis._value(torch.tensor(starts_of(problem))).numpy())

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from rare_is.controls._basis import BasisControl
 from rare_is.estimators._backward._bases import bounds
-from rare_is.estimators._backward._bsde import regularised, split_costs
+from rare_is.estimators._backward._residuals import regularised, split_costs
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Outcome, Paths

@@ -1,24 +1,14 @@
-"""Stochastic gradient descent on the shooting residual: section IV B of Hartmann et al. (2019).
-
-With `u = -Z` and the forward drift `sigma v`, the recursion (61) with the driver (35) ends at
-
-    Y_end - g = Y_0 - cost + log ratio + sum (|u - v|^2 dt / 2 - (u - v) . dW).
-
-That is a sum over steps, so its gradient is gathered in batches of recorded steps, and no graph
-runs through a path.
-"""
+"""Stochastic gradient descent on the shooting residual: section IV B of Hartmann et al. (2019)."""
 
 import copy
 import dataclasses
 import math
-from collections.abc import Iterator
 from statistics import median
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import SeedSequence
-from torch import Tensor
 
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._basis import without_floor
@@ -26,6 +16,12 @@ from rare_is.controls._simple import SumControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
 from rare_is.estimators._backward import _bsde
+from rare_is.estimators._backward._residuals import (
+    corrections,
+    regularised,
+    split_costs,
+    summed_corrections,
+)
 from rare_is.estimators._shared._adam import Adam
 from rare_is.estimators._shared._iterative import Diverged
 from rare_is.estimators._shared._learning import DiffusionTraining
@@ -47,30 +43,6 @@ _WINDOW = 10
 _PATIENCE = 25
 #: Growth of the residuals' spread at which a control is not kept, and at which training stops.
 _BAD, _LOST = 10, 1e4
-#: Recorded steps in one evaluation of the control, unless the control is wide.
-_ROWS = 8192
-
-
-def corrections(
-    control: DiffusionControl, paths: Paths, dt: float, heat: float = 1.0, size: int = _ROWS
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield batches of each step's path, and its `|u - v|^2 dt / 2 - (u - v) . dW`."""
-    steps = paths.steps
-    assert steps is not None
-    columns: Any = (steps.path_index, steps.states, steps.times, steps.controls, steps.increments)
-    batches = (torch.from_numpy(column).split(size) for column in columns)
-    for owner, x, t, v, increment in zip(*batches, strict=True):
-        gap = (control(x, t) - v) / heat
-        yield owner, (gap * (0.5 * dt * gap - increment)).sum(1)
-
-
-def summed_corrections(control: DiffusionControl, paths: Paths, *settings: Any) -> np.ndarray:
-    """Return the sum of `corrections` along each path."""
-    total = torch.zeros(len(paths), dtype=torch.float64, device="cpu")
-    with torch.no_grad():
-        for owner, terms in corrections(control, paths, *settings):
-            total.index_add_(0, owner, terms)
-    return total.numpy()
 
 
 @dataclasses.dataclass(eq=False)
@@ -135,8 +107,8 @@ class Shooting(DiffusionTraining):
             heat=self.heat,
             max_steps=self.limit,
         )
-        running, terminal = _bsde.split_costs(problem, paths)
-        terminal = _bsde.regularised(terminal, self.log_epsilon)
+        running, terminal = split_costs(problem, paths)
+        terminal = regularised(terminal, self.log_epsilon)
         cut = paths.outcomes == Outcome.TRUNCATED
         # A cut path is taken to cost as much again, so that dawdling never pays.
         terminal[cut] = np.abs(running[cut]) + terminal[np.isfinite(terminal)].max(initial=-np.inf)

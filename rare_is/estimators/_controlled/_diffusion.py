@@ -13,7 +13,8 @@ from rare_is.estimators._controlled._network_learner import NetworkLearner, new_
 from rare_is.estimators._controlled._spline_learner import SplineLearner
 from rare_is.estimators._controlled._training import ControlledTraining
 from rare_is.estimators._shared._easing import Easing, find_easing
-from rare_is.estimators._shared._learning import DiffusionTraining, as_control, clock_of
+from rare_is.estimators._shared._given import as_control
+from rare_is.estimators._shared._learning import DiffusionTraining, clock_of
 from rare_is.results._paths import Paths
 
 #: For each value of `control`, the controls that go on training when a fit starts from them.

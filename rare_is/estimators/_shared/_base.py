@@ -24,6 +24,7 @@ from rare_is.engines._choice import make_engine
 from rare_is.engines._diffusion import resolve_device
 from rare_is.engines._seeds import child, root_seed
 from rare_is.engines._workers import check_n_jobs
+from rare_is.estimators._control_variates import variate_run
 from rare_is.estimators._shared._waves import Budget, draw_estimate, extrapolated
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem, unpack
@@ -144,8 +145,6 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         seed = self._seed("estimate", self.problem_, self._stream_, random_state)
         run = self._extrapolate if check_choice("extrapolate", extrapolate, (False, True)) else None
         if not (isinstance(method, str) and method == "importance"):
-            from rare_is.estimators._control_variates import variate_run  # it imports this module
-
             run = variate_run(self, method, extrapolate)
         with autograd_on():
             result = (run or self._estimate)(self.problem_, budget, seed, self._n_jobs(n_jobs))

@@ -6,47 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._util._validation import check_int, shown
+from rare_is._util._validation import check_int
 from rare_is.controls._base import Control, DiffusionControl
-from rare_is.controls._simple import FunctionControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, root_seed
+from rare_is.estimators._shared._given import as_control
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import dynamics_of, is_time_dependent, stepping_of, stopping_of
+from rare_is.problems._seams import is_time_dependent, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
 #: Paths over which a learner measures its L2 error in each iteration.
 _HISTORY_PATHS = 128
-
-
-def as_control(name: str, given: object, problem: Diffusion) -> DiffusionControl:
-    """Return the control of a fitted estimator, or a control, or a function made into one."""
-    if isinstance(given, BaseEstimator):
-        if not hasattr(given, "control_"):
-            raise ValueError(
-                f"{name} is an unfitted {type(given).__name__}. Fit it first. A search unfits the "
-                "estimators in its grid of values, so list their control_ there."
-            )
-        given = given.control_
-    noise = dynamics_of(problem).noise
-    if callable(given) and not hasattr(given, "predict"):
-        given = FunctionControl(given, noise.dim, noise.noise_dim)
-    if not isinstance(given, DiffusionControl):
-        raise TypeError(
-            f"{name} must be a fitted estimator, a control for diffusions or a function u(x, t); "
-            f"got {shown(given)}."
-        )
-    if (given.dim, given.noise_dim) != (noise.dim, noise.noise_dim):
-        raise ValueError(
-            f"{name} is for d={given.dim}, m={given.noise_dim}, but the problem has "
-            f"d={noise.dim}, m={noise.noise_dim}. Use a control fitted on such a problem."
-        )
-    return given
 
 
 def starting_control(estimator: IterativeEstimator, problem: Diffusion) -> DiffusionControl | None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from rare_is._functions._user import UserFunction, probe_states
 from rare_is._storage import Stored
 from rare_is._util._validation import shown
-from rare_is.estimators._shared._learning import as_control
+from rare_is.estimators._shared._given import as_control
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import costs_of, starts_of, stopping_of
 from rare_is.sets import Box
