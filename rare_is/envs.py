@@ -4,6 +4,7 @@ The rewards are (33) of Quer and Ribera Borrell (2024), so the best policy is th
 for importance sampling. This module needs the extra ``rl``.
 """
 
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -232,6 +233,12 @@ class ProblemVectorEnv(gymnasium.vector.VectorEnv):
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Take actions of shape (num_envs, m); return a batch of what `ProblemEnv.step` does."""
         episodes, restarting = self._episodes, self._ended
+        with contextlib.suppress(TypeError, ValueError):  # the step names what is wrong with them
+            given = (
+                actions.detach().cpu().double().numpy() if isinstance(actions, Tensor) else actions
+            )
+            actions = np.array(given, float, order="C")
+            actions.reshape(self.num_envs, -1)[restarting] = 0
         # The whole batch steps; those that restart do so from x0, where it is safe, and in vain.
         episodes.reset(restarting, self.np_random)
         starts = episodes.rows[restarting]

@@ -169,3 +169,17 @@ def test_an_agent_of_stable_baselines_gives_an_estimate():
     control = policy_to_control(agent.learn(300), env)
     result = MonteCarloEstimator(control=control, random_state=0).fit(DRIFT).estimate(20_000)
     assert abs(result.value - math.exp(0.5)) < 4 * result.stderr
+
+
+@pytest.mark.parametrize("form", [np.array, torch.tensor, list])
+def test_the_action_of_an_episode_that_restarts_is_ignored(form):
+    env = ProblemVectorEnv(DRIFT, 2)
+    env.reset(seed=0)
+    env.step([[0.0], [0.0]])
+    env.reset(options={"reset_mask": np.array([False, True])})
+    for _ in range(3):
+        env.step([[0.0], [0.0]])
+    _, rewards, *_ = env.step(form([[math.nan], [1.0]]))
+    assert rewards[0] == 0 and np.isfinite(rewards[1])
+    with pytest.raises(ValueError, match="finite"):
+        env.step(form([[math.nan], [1.0]]))
