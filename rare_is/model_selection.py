@@ -27,6 +27,8 @@ __all__ = ["efficiency_score", "variational_bound_score"]
 
 #: The score when no path counts. It is finite, so that means over folds and ranks still exist.
 _WORST = -1e6
+#: Weights that differ by less are equal.
+_ROUNDING = 1e-12
 
 
 def efficiency_score(estimator: Any, problem: Any = None, y: None = None) -> float:
@@ -47,7 +49,8 @@ def efficiency_score(estimator: Any, problem: Any = None, y: None = None) -> flo
     -------
     float
         `-log(relative_error ** 2 * n_steps)`. Reaching a relative error `rtol` takes about
-        `exp(-score) / rtol ** 2` steps. It is -1e6 when no path counts.
+        `exp(-score) / rtol ** 2` steps. It is -1e6 when no path counts, and highest when all
+        weights are equal.
     """
     result = _draw(estimator, problem)
     if isinstance(result, RateEstimate):
@@ -55,9 +58,11 @@ def efficiency_score(estimator: Any, problem: Any = None, y: None = None) -> flo
             "efficiency_score does not apply to a long-time problem or an MDP, where a poor "
             "control shifts the mean and need not widen the error bar. Leave scoring out."
         )
-    if not 0 < result.relative_error < math.inf:
+    if not result.relative_error < math.inf:
         return _WORST
-    return -2 * math.log(result.relative_error) - math.log(max(result.n_steps, 1))
+    # Not `relative_error`, which is raised for caution where all weights are equal.
+    variance = max(result.path_relative_error, _ROUNDING) ** 2
+    return -math.log(variance * max(result.n_steps, 1) / result.n_paths)
 
 
 def variational_bound_score(estimator: Any, problem: Any = None, y: None = None) -> float:

@@ -121,6 +121,12 @@ def test_every_scorer_picks_the_optimal_control():
         assert search.cv_results_[f"rank_test_{name}"].tolist() == [3, 1, 2]
 
 
+def test_efficiency_rises_all_the_way_to_zero_variance():
+    models = [MonteCarloEstimator(control=constant(-1 + off)) for off in (1e-1, 1e-3, 1e-6, 0)]
+    scores = [efficiency_score(model.set_params(random_state=0).fit(LINEAR)) for model in models]
+    assert (np.diff(scores) > 0).all() and np.isfinite(scores).all()
+
+
 def test_scores_are_finite_and_worst_when_no_path_counts():
     model = MonteCarloEstimator(random_state=0).fit(EXIT)
     hopeless = EXIT.replace(target=sets.Box(low=[50.0]))
