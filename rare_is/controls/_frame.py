@@ -30,6 +30,8 @@ class Frame(Stored, torch.nn.Module):
     def __init__(self, noise: Noise, axes: Tensor | None = None, functions: Sequence[Any] = ()):
         super().__init__()
         self.noise = Noise(**noise._arguments())  # its own, so that `.to` leaves the problem's
+        if axes is not None and axes.shape[1:] != (noise.dim,):
+            raise ValueError(f"axes has shape {tuple(axes.shape)}, and not (k, {noise.dim})")
         self.register_buffer("axes", axes)
         self.functions = list(functions)
         self.n_linear = noise.dim if axes is None else len(axes)
@@ -59,13 +61,13 @@ class Frame(Stored, torch.nn.Module):
     def pull(self, x: Tensor, jacobian: Tensor, force: Tensor) -> Tensor:
         """Return `sigma' J' force`: (n, k) to (n, m)."""
         linear, rest = force[:, : self.n_linear], force[:, self.n_linear :]
-        total = linear if self.axes is None else linear @ self.axes
+        total = linear if self.axes is None else linear @ self.axes.to(linear.dtype)
         if self.functions:
             total = total + (jacobian * rest[:, :, None]).sum(1)
         return self.noise.transposed_times(x, total)
 
     def _linear(self, x: Tensor) -> Tensor:
-        return x if self.axes is None else x @ self.axes.T
+        return x if self.axes is None else x @ self.axes.T.to(x.dtype)
 
     def _arguments(self) -> dict[str, Any]:
         return {"noise": self.noise, "axes": self.axes, "functions": self.functions}
