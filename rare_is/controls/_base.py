@@ -12,6 +12,7 @@ from torch import Tensor
 
 from rare_is._storage import Stored
 from rare_is._util._validation import as_array, as_states
+from rare_is.controls._saving import save_control
 
 #: The most states that are evaluated at once, and the most numbers in them.
 _BATCH, _BATCH_ENTRIES = 16_384, 2**17
@@ -47,8 +48,6 @@ class Control(Stored, torch.nn.Module, abc.ABC):
         path : str or path-like
             Used as given. An existing file is replaced only once the new one is complete.
         """
-        from rare_is.controls._file import save_control  # that module lists all subclasses
-
         save_control(self, path)
 
     @abc.abstractmethod

@@ -64,6 +64,11 @@ def check_times(t: ArrayLike | None, n: int, last: int | None) -> np.ndarray:
     return np.broadcast_to(times, n).copy()
 
 
+def _check_shape(name: str, array: ArrayLike | None, *shapes: tuple[int, ...]) -> None:
+    if array is not None and np.shape(array) not in shapes:
+        raise ValueError(f"{name} has shape {np.shape(array)}, and not {shapes[-1]}")
+
+
 class ChainTable(ChainControl):
     """The probability of each move of a listed chain, at each time.
 
@@ -100,6 +105,15 @@ class ChainTable(ChainControl):
         names: tuple[str, ...] | None = None,
     ) -> None:
         super().__init__()
+        n, moves, times = len(indptr) - 1, len(indices), horizon or 1
+        _check_shape("indptr", indptr, (n + 1,))
+        _check_shape("indices", indices, (moves,))
+        _check_shape("log_policy", log_policy, (1, moves), (times, moves))
+        _check_shape("values", values, (1, n), (times + 1, n))
+        _check_shape("states", states, (n, 1 if states is None else states.shape[-1]))
+        _check_shape("labels", labels, (moves,))
+        _check_shape("first_times", first_times, (n,))
+        _check_shape("names", names, (n,))
         self._indptr, self._indices, self._table = indptr, indices, log_policy
         self._horizon, self._values, self._first_times = horizon, values, first_times
         self._states, self._labels, self._n_labels, self._names = states, labels, n_labels, names
@@ -228,6 +242,8 @@ class ActionTable(DiscreteControl):
 
     def __init__(self, probabilities: np.ndarray, names: tuple[str, ...] | None = None) -> None:
         super().__init__()
+        _check_shape("probabilities", probabilities, (len(probabilities), probabilities.shape[-1]))
+        _check_shape("names", names, (len(probabilities),))
         self._probabilities, self._names = probabilities, names
 
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:

@@ -1,28 +1,29 @@
-"""The control file: a zip of one JSON header and `.npy` arrays. docs/storage.md specifies it."""
+"""Reads a control file. docs/storage.md specifies it."""
 
-import json
+import math
 import os
 import zipfile
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from rare_is._functions._user import UserFunction
-from rare_is._jit._graph import TraceError
 from rare_is._jit._replay import ReplayedFunction
-from rare_is._storage import FORMAT, atomic_write, check_format
+from rare_is._storage import check_format
 from rare_is._util._calculus import autograd_on
 from rare_is._util._former import present_name
 from rare_is._util._validation import shown
 from rare_is._util._version import __version__
+from rare_is.controls._archive import KIND, Archive
 from rare_is.controls._base import Control
-from rare_is.controls._frame import Frame, LevelFeature
+from rare_is.controls._frame import Frame
 from rare_is.exceptions import FormatError
 from rare_is.problems._noise import Noise
 
-_HEADER = "header.json"
-_KIND = "rare_is control"
+#: Arrays of up to this many bytes in all are read before their shapes are checked.
+_SMALL = 2**22
+_FACTORIES = {torch.empty, torch.full, torch.ones, torch.rand, torch.randn, torch.zeros}
 
 
 def _classes() -> dict[str, Any]:
@@ -32,25 +33,6 @@ def _classes() -> dict[str, Any]:
         found.extend(known.__subclasses__())
     found += [Frame, Noise, ReplayedFunction]
     return {cls.__name__: cls for cls in found if cls.__module__.startswith("rare_is.")}
-
-
-def save_control(control: Control, path: str | os.PathLike[str]) -> None:
-    """Write `control` to `path`, atomically."""
-    arrays: list[np.ndarray] = []
-    with autograd_on():
-        description = _encode(control, arrays, 0)
-    header = {
-        "kind": _KIND,
-        "format": FORMAT,
-        "written_by": __version__,
-        "control": description,
-        "state": _encode(dict(control.state_dict()), arrays, 0),
-    }
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(_HEADER, json.dumps(header))
-        for index, array in enumerate(arrays):
-            with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def load_control(path: str | os.PathLike[str]) -> Control:
@@ -69,23 +51,20 @@ def load_control(path: str | os.PathLike[str]) -> Control:
     Raises
     ------
     FormatError
-        If the file is damaged, is no control file, or comes from a newer release.
+        If the file is damaged, is no control file, unpacks to more than 4 GiB, or comes from a
+        newer release.
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's path; got {shown(path)}.")
     name = repr(os.fspath(path))
     with open(os.path.expanduser(path), "rb") as file:
         try:
-            with zipfile.ZipFile(file) as archive, autograd_on():
-                header = json.loads(archive.read(_HEADER))
-                if header["kind"] != _KIND:
-                    raise ValueError(f"it holds a {header['kind']}")
-                check_format(header["format"], name)
-                control = _decode(header["control"], archive)
-                if not isinstance(control, Control):
-                    raise ValueError(f"it holds a {type(control).__name__}")
-                control.load_state_dict(_decode(header["state"], archive), assign=True)
-                return control
+            with zipfile.ZipFile(file) as opened, autograd_on():
+                archive = Archive(opened, os.fstat(file.fileno()).st_size, name)
+                if archive.header["kind"] != KIND:
+                    raise ValueError(f"it holds a {archive.header['kind']}")
+                check_format(archive.header["format"], name)
+                return _load(archive)
         except FormatError:
             raise
         except Exception as error:  # damage can surface in zip, zlib, json, numpy or torch
@@ -95,53 +74,80 @@ def load_control(path: str | os.PathLike[str]) -> Control:
             ) from error
 
 
-def _encode(value: Any, arrays: list[np.ndarray], dim: int) -> Any:
-    """Return JSON for `value`, and move its arrays to `arrays`. `dim` is for tracing functions."""
-    if isinstance(value, np.generic):
-        return value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, list | tuple):
-        items = [_encode(item, arrays, dim) for item in value]
-        return items if isinstance(value, list) else {"tuple": items}
-    if isinstance(value, dict):
-        return {"dict": {key: _encode(item, arrays, dim) for key, item in value.items()}}
-    if isinstance(value, np.ndarray | torch.Tensor):
-        is_array = isinstance(value, np.ndarray)
-        arrays.append(
-            torch.Tensor.numpy(value, force=True) if isinstance(value, torch.Tensor) else value
-        )
-        return {"array" if is_array else "tensor": len(arrays) - 1}
-    try:
-        if isinstance(value, UserFunction | LevelFeature):
-            value = ReplayedFunction.record(value, dim)
-        if _classes().get(type(value).__name__) is not type(value):
-            raise TraceError(f"it is a {type(value).__name__}")
-    except TraceError as error:
-        raise ValueError(
-            f"This control holds a function that a file without code cannot store: {error}. "
-            "Write the function in torch, or store the control with pickle."
-        ) from error
-    arguments = _encode(value._arguments(), arrays, getattr(value, "dim", dim))
-    return {"class": type(value).__name__, "arguments": arguments}
+def _load(archive: Archive) -> Control:
+    """Build the control from the outlines of its arrays, and read them only if they fit it."""
+    seen: dict[int, int] = {}
+
+    def preview(number: int) -> np.ndarray:
+        outline = archive.outline(number)
+        if number in seen:
+            raise ValueError(f"it uses {number}.npy twice")
+        seen[number] = outline.nbytes
+        return archive.read(number) if sum(seen.values()) <= _SMALL else outline
+
+    description, stored = archive.header["control"], archive.header["state"]
+    state = _decode(stored, preview)
+    with _Allowance(sum(tensor.numel() for tensor in state.values())):
+        control = _decode(description, preview)
+    if not isinstance(control, Control):
+        raise ValueError(f"it holds a {type(control).__name__}")
+    needed, found = (
+        {k: tuple(v.shape) for k, v in s.items()} for s in (control.state_dict(), state)
+    )
+    for key in needed | found:
+        if needed.get(key) != found.get(key):
+            raise ValueError(f"{key} has shape {found.get(key)}, and not {needed.get(key)}")
+    if sum(seen.values()) > _SMALL:
+        control, state = _decode(description, archive.read), _decode(stored, archive.read)
+    control.load_state_dict(state, assign=True)
+    return control
 
 
-def _decode(data: Any, archive: zipfile.ZipFile) -> Any:
+class _Allowance(torch.overrides.TorchFunctionMode):
+    """Stops the constructor of any control from making tensors that the file could not fill.
+
+    So a constructor must size its tensors in torch before it sizes anything in numpy.
+    """
+
+    def __init__(self, n_stored: int) -> None:
+        super().__init__()
+        self.n_stored, self.left = n_stored, 2 * n_stored + 2**20
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        kwargs, repeats = kwargs or {}, func is torch.Tensor.repeat
+        if (repeats or func in _FACTORIES) and kwargs.get("device") != "meta":
+            sizes = args[repeats:]
+            shape = sizes[0] if isinstance(sizes[0], Sequence) else sizes
+            # The objects around a tensor cost as much as some hundred numbers.
+            self.left -= max(math.prod(shape) * (args[0].numel() if repeats else 1), 256)
+            if self.left < 0:
+                raise ValueError(
+                    f"its header asks for a tensor of shape {tuple(shape)}, but its arrays hold "
+                    f"{self.n_stored} numbers in all"
+                )
+        return func(*args, **kwargs)
+
+
+def _decode(data: Any, fetch: Callable[[int], np.ndarray]) -> Any:
     if isinstance(data, list):
-        return [_decode(item, archive) for item in data]
+        return [_decode(item, fetch) for item in data]
     if not isinstance(data, dict):
         return data
     if "class" in data:
         name = present_name(data["class"])
         if name not in _classes():
             raise ValueError(f"rare_is {__version__} has no control called {shown(name)}")
-        return _classes()[name](**_decode(data["arguments"], archive))
+        return _classes()[name](**_decode(data["arguments"], fetch))
     ((tag, content),) = data.items()
     if tag == "tuple":
-        return tuple(_decode(content, archive))
+        return tuple(_decode(content, fetch))
     if tag == "dict":
-        return {key: _decode(item, archive) for key, item in content.items()}
-    with archive.open(f"{content}.npy") as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # the checksum is tested only at the end
+        return {key: _decode(item, fetch) for key, item in content.items()}
+    array = fetch(int(content))
     return torch.from_numpy(array) if tag == "tensor" else array

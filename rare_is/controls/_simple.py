@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -44,7 +43,7 @@ class FunctionControl(DiffusionControl):
     def __init__(self, function: Callable[..., Any], dim: int, noise_dim: int | None = None):
         dim = check_int("dim", dim)
         super().__init__(dim, dim if noise_dim is None else check_int("noise_dim", noise_dim))
-        states = probe_states(np.ones((1, dim)))
+        states = probe_states(torch.ones((1, dim), dtype=torch.float64).numpy())
         self.function = UserFunction(function, "function", "columns", states, of_time=True)
         if self.function.shape != (self.noise_dim,):
             raise ValueError(

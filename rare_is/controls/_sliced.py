@@ -38,8 +38,9 @@ class SlicedControl(DiffusionControl):
         size = len(self.steps) * frame.size
         self.register_buffer("low", torch.full((size,), -1.0, dtype=torch.float64))
         self.register_buffer("high", torch.full((size,), 1.0, dtype=torch.float64))
-        positions = np.interp(np.arange(self.steps[-1] + 1), self.steps, np.arange(len(self.steps)))
-        self.register_buffer("positions", torch.tensor(positions))
+        self.register_buffer("positions", torch.empty(self.steps[-1] + 1, dtype=torch.float64))
+        places = np.interp(np.arange(len(self.positions)), self.steps, np.arange(len(self.steps)))
+        self.positions.copy_(torch.from_numpy(places))
 
     def slices(self, flat: Tensor) -> Tensor:
         """Return a view of a flat parameter or buffer with one row for each slice."""
