@@ -1,7 +1,9 @@
 """The states of a matrix, and the ways in which people name some of them or give each a value."""
 
+import collections
 import dataclasses
 import functools
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Set
 
@@ -16,7 +18,7 @@ from rare_is.problems._stochastic import as_indices, as_integers, rounding_error
 
 def key(label: object) -> str:
     """Return one text for all spellings of a label: a CSV file gives 1 for a row and " 1" above."""
-    text = str(label).strip()
+    text = unicodedata.normalize("NFKC", str(label)).strip().casefold()
     try:
         number = float(text)
     except ValueError:
@@ -44,9 +46,13 @@ class States:
         return cls(len(texts), None if plain or len(set(texts)) < len(texts) else texts)
 
     @functools.cached_property
-    def _numbers(self) -> dict[str, int]:
+    def _numbers(self) -> tuple[dict[str, int], dict[str, int]]:
+        """The number of each label, and of each key that only one label has."""
         texts = self.labels or tuple(map(str, range(self.n)))
-        return dict(zip([*map(key, texts), *texts], [*range(self.n)] * 2, strict=True))
+        keys = [key(text) for text in texts]
+        counts = collections.Counter(keys)
+        loose = {text: number for number, text in enumerate(keys) if counts[text] == 1}
+        return {text: number for number, text in enumerate(texts)}, loose
 
     def name(self, number: int) -> str:
         """Return how messages show a state."""
@@ -54,8 +60,8 @@ class States:
 
     def find(self, labels: Iterable[object]) -> np.ndarray:
         """Return the number of each label, or -1."""
-        known = self._numbers
-        return np.array([known.get(str(x).strip(), known.get(key(x), -1)) for x in labels], int)
+        exact, loose = self._numbers
+        return np.array([exact.get(str(x).strip(), loose.get(key(x), -1)) for x in labels], int)
 
     def require(self, name: str, labels: Iterable[object]) -> np.ndarray:
         """Return the number of each label."""

@@ -86,6 +86,8 @@ class Matrix:
             raise ValueError(
                 f"{self._row(row)} sums to 0, or is missing, and paths do not stop there. If the "
                 "chain stays in that state, put 1 on the diagonal."
+                + " Or do its row and column spell it differently?"
+                * bool(self.states.labels)
             )
         if not sums_to_one(1 + error):
             doubt = " Its columns sum to 1 more nearly: is it transposed?" * bool(
@@ -116,6 +118,8 @@ class Matrix:
         sums, columns, last = self.entries.sum(1), self.entries.sum(0), self.states.n - 1
         if last > 1 and np.allclose(2 * self.entries[:, [last]].toarray()[:, 0], sums, rtol=0.01):
             return f"Its last column, {self.states.name(last)}, holds totals: drop it, and its row."
+        if last > 1 and np.allclose(2 * self.entries[[last]].toarray()[0], columns, rtol=0.01):
+            return f"Its last row, {self.states.name(last)}, holds totals: drop it."
         if np.ptp(columns[columns > 0]) < 0.02 * columns.max() < np.ptp(sums[sums > 0]):
             return f"Its columns sum to {columns.max():.3g}: pass its transpose, over that number."
         rescale = "counts or percentages of steps from row to column, divide each row by its sum."
@@ -172,8 +176,8 @@ def _floats(name: str, value: object) -> np.ndarray:
         for row, column in np.argwhere(numbers.isna().to_numpy() & value.notna().to_numpy()):
             raise ValueError(
                 f"{name} must hold numbers; got {value.iat[row, column]!r} in row "
-                f"{value.index[row]!r}, column {value.columns[column]!r}. If it comes from a file, "
-                "check read_csv's sep, decimal, skiprows and index_col."
+                f"{value.index.tolist()[row]!r}, column {value.columns.tolist()[column]!r}. If it "
+                "comes from a file, check read_csv's sep, decimal, skiprows and index_col."
             )
         return numbers.to_numpy(float, na_value=np.nan)
     if isinstance(value, torch.Tensor):
@@ -226,7 +230,7 @@ def _states_of(name: str, frame: pd.DataFrame) -> tuple[States, np.ndarray, np.n
     for axis in (index, columns):
         if axis.has_duplicates:
             raise ValueError(
-                f"{name} has the label {axis[axis.duplicated()][0]!r} twice. Keep one."
+                f"{name} has the label {axis[axis.duplicated()].tolist()[0]!r} twice. Keep one."
             )
     found = states.find(columns)
     shared = found >= 0

@@ -40,6 +40,7 @@ def through_csv(frame, **options):
         SORTED.astype("Float64"),
         SORTED.astype(str),
         SORTED.rename(columns=" {}".format),
+        SORTED.rename(columns=str.upper),
         through_csv(SORTED),
         through_csv(SORTED, index_col=0),
         SORTED.assign(**{"Unnamed: 4": np.nan}),
@@ -56,7 +57,14 @@ def test_labels_name_the_states(matrix):
 
 
 @pytest.mark.parametrize(
-    "labels", [[0.5, 1.5, 2.5], ["1", "01", "001"], [(0, 0), (0, 1), (1, 1)], [10, 20, 30]]
+    "labels",
+    [
+        [0.5, 1.5, 2.5],
+        ["1", "01", "001"],
+        ["Aa", "aA", "aa"],
+        [(0, 0), (0, 1), (1, 1)],
+        [10, 20, 30],
+    ],
 )
 def test_labels_of_any_type(labels):
     frame = pd.DataFrame(P, pd.Index(labels), pd.Index(labels)).iloc[:, ::-1]
@@ -194,11 +202,13 @@ TOTALS = COUNTS.assign(All=100.0)
         (COUNTS, {}, "Row 'up' of P sums to 100.*divide each row"),
         (COUNTS.T, {}, "columns sum to 100: pass its transpose"),
         (TOTALS, {}, "'All', holds totals"),
+        (pd.concat([FRAME, FRAME.sum().to_frame("Total").T]), {}, "'Total', holds totals"),
+        (FRAME.rename(index={"up": "upp"}).iloc[:, ::-1], {}, "spell it differently"),
         (P - np.diag(P.diagonal()), {}, "add it to the diagonal"),
         (FRAME.replace(0.01, np.nan), {}, "Row 'up' of P holds NaN.*blank"),
         (FRAME.replace(0.01, "0,01"), {}, "'0,01' in row 'up', column 'down'.*decimal"),
         (FRAME.set_axis(["up", "up", "down"]), {}, "label 'up' twice"),
-        (FRAME, {"target": "Down"}, r"'Down', which is none of \['up', 'worn', 'down'\]"),
+        (FRAME, {"target": "dawn"}, r"'dawn', which is none of \['up', 'worn', 'down'\]"),
         (FRAME, {"avoid": "down"}, "State 'down' is in both"),
         (FRAME, {"x0": [0.5, 0.25, 0.25]}, "x0='down' is already in"),
         (P, {"x0": "up"}, "unlabelled"),
