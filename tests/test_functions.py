@@ -4,15 +4,19 @@ import functools
 import math
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from scipy import interpolate
+from scipy import interpolate, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from rare_is import ControlledISEstimator, FunctionControl, MonteCarloEstimator, Problem, sets
+from rare_is._functions._user import UserFunction, probe_states
+from rare_is._util._quiet import quiet
 from rare_is.exceptions import SlowEngineWarning
+from rare_is.problems._chain_functions import ChainFunction
 
 STIFFNESS = np.array([1.0, 2.0])
 READ_ONLY = np.broadcast_to(STIFFNESS, (2,))
@@ -228,3 +232,196 @@ def test_a_module_is_left_as_it_was():
         brief_fit(Problem(**FIELDS | CLEAN | {"potential": module}))
     weight = module.layer.weight
     assert (weight.dtype, weight.grad, weight.tolist()) == (torch.float32, None, [[0.5, 1.0]])
+
+
+def wrapped(function, output="vector", dim=1, of_time=True):
+    return UserFunction(function, "f", output, probe_states(np.ones((1, dim))), of_time)
+
+
+def at_time_three(function, output="vector", dim=1, **keywords):
+    x, t = torch.full((4, dim), 7.0).double(), torch.full((4,), 3.0).double()
+    return wrapped(function, output, dim, **keywords)(x, t).unique().item()
+
+
+class Driven(torch.nn.Module):
+    def forward(self, x, t, gain: float = 1.0):
+        return gain * t[:, None] + 0 * x
+
+
+@pytest.mark.filterwarnings("error", "ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    ("function", "value"),
+    [
+        (lambda x, T=2.0: T + 0 * x, 2),
+        (lambda x, t=0.0: t, 3),
+        (lambda x, time=None: time, 3),
+        (lambda x, *, t: t, 3),
+        (lambda x, *, t=2.0: t + 0 * x, 2),
+        (lambda x, _: x, 7),
+        (functools.partial(lambda x, t: t + 0 * x, t=0.0), 0),
+        (functools.partial(lambda x, gain, t: gain * t, gain=2), 6),
+        (functools.partial(lambda gain, x, t: gain * t, 2), 6),
+        (functools.partial(Driven(), gain=2), 6),
+        (Driven(), 3),
+        (lambda time: time, 3),
+        (lambda t: t[:, 0], 7),
+        (lambda t: t.sum(-1), 7),
+    ],
+)
+def test_time_goes_where_it_is_meant(function, value):
+    assert at_time_three(function) == value
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_torchscript_gets_the_time():
+    scripted = torch.jit.trace(Driven(), (torch.zeros(3, 1), torch.zeros(3)))
+    assert at_time_three(scripted) == 3
+
+
+@pytest.mark.parametrize(
+    ("function", "of_time", "value", "message"),
+    [
+        (lambda x, t=2.0: t, True, 3, "gets the time, and not its default"),
+        (lambda x, gain=1, t=0.0: t + 0 * x, True, 0, "keeps its default"),
+        (lambda x, T: T, True, 3, "'T' of f gets the time"),
+        (lambda t: -t, True, -3, "could be the time or the states, and gets the time"),
+        (lambda t: -t, False, -7, "could be the time or the states, and gets the states"),
+    ],
+)
+def test_an_ambiguous_time_is_named(function, of_time, value, message):
+    with pytest.warns(UserWarning, match=message):
+        assert at_time_three(function, of_time=of_time) == value
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dim", [1, 2, 5])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda d: lambda t: 1 / (1 + t * t),
+        lambda d: lambda t: np.reciprocal(1 + np.square(t)),
+        lambda d: lambda t: 1 / (1 + t * t)[:, None],
+        lambda d: lambda t: torch.ones(d) / (1 + t * t),
+        lambda d: lambda t: np.outer(1 / (1 + t * t), np.ones(d)),
+    ],
+)
+def test_noise_may_be_a_function_of_the_time_alone(build, dim):
+    assert at_time_three(build(dim), "noise", dim) == pytest.approx(0.1)
+
+
+def test_a_default_named_T_is_a_parameter():
+    tail = {"target": sets.Box(low=3), "horizon": 1, "stop_at_target": False}
+    problem = Problem(drift=lambda x, T=2.0: T + 0 * x, sigma=1, x0=0, dt=0.1, **tail)
+    result = MonteCarloEstimator(random_state=0).fit(problem).estimate(20_000)
+    assert abs(result.value - stats.norm.sf(1)) < 4 * result.stderr
+
+
+def test_a_function_need_not_outlive_a_short_horizon():
+    schedule = torch.arange(11.0)
+    function = wrapped(lambda x, t: schedule[(t / 1e-13).round().long()], "scalar")
+    assert function(torch.ones(2, 1).double(), torch.tensor([0, 1e-12])).tolist() == [0, 10]
+
+
+@pytest.mark.filterwarnings("error")
+def test_chains_read_the_time_by_the_same_rules():
+    i, t = np.zeros((2, 1), int), np.array([3, 4])
+    for function, values in (
+        (lambda i, j, T=2.0: T, [2, 2]),
+        (lambda i, j, *, t: t, [3, 4]),
+        (functools.partial(lambda i, j, s, t: s * t, s=2), [6, 8]),
+        (lambda *arguments: arguments[2], [3, 4]),
+    ):
+        assert ChainFunction(function, "log_weight", 2, True).scalars(i, i, t=t).tolist() == values
+    with pytest.raises(ValueError, match="with the states first"):
+        ChainFunction(lambda t, i, j: t, "log_weight", 2, True)
+
+
+def through_numpy(x, t):
+    states, times = x.detach().numpy(), t.detach().numpy()
+    states *= -1
+    times += 1
+    return states
+
+
+def only_far_out(x):
+    if (x > 1e4).any():
+        x.zero_()
+    return -x
+
+
+BUFFER = torch.zeros(0, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    "function",
+    [
+        through_numpy,
+        only_far_out,
+        lambda x: np.negative(x, out=x),
+        lambda x: x.data.neg_(),
+        lambda x: x,
+        lambda x: torch.neg(x, out=BUFFER.resize_(0)),
+    ],
+)
+def test_a_function_shares_no_memory_with_its_caller(function, dtype):
+    x, t = torch.full((3, 1), 1e5, dtype=dtype), torch.ones(3, dtype=dtype)
+    ready = wrapped(function)
+    value = ready(x, t)
+    kept = value.clone()
+    ready(x + 1, t).add_(1)
+    assert torch.equal(value, kept)
+    value.add_(1)
+    assert (x.unique().item(), t.unique().item()) == (1e5, 1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("kind", [torch.float64, torch.float32])
+@pytest.mark.parametrize("detach", [False, True])
+def test_a_write_into_a_buffer_is_kept(dtype, kind, detach):
+    def function(x):
+        buffer = torch.zeros(x.shape, dtype=kind)
+        torch.abs(x.detach() if detach else x, out=buffer)
+        return buffer
+
+    x = torch.tensor([[-2.0], [3.0]], dtype=dtype)
+    assert wrapped(function)(x).tolist() == [[2], [3]]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+def test_a_function_never_sees_a_state_that_is_not_finite(engine):
+    seen = []
+
+    def level(x):
+        with torch._C._DisableTorchDispatch():
+            seen.append(bool(x.isfinite().all()))
+        return 5 - x[:, 0]
+
+    problem = Problem(
+        drift=lambda x: x.sqrt(), sigma=1, x0=0.5, horizon=0.5, dt=0.01, target=sets.Region(level)
+    )
+    paths = MonteCarloEstimator(engine=engine, n_jobs=1, random_state=0).fit(problem).sample(300)
+    assert paths.final_times.min() < 0.4  # some have diverged
+    assert set(seen) == {True}
+
+
+def test_fits_in_threads_leave_the_warning_filters_alone():
+    def fit(_):
+        problem = Problem(**FIELDS | CLEAN, avoid=sets.Region(lambda x: x[:, 0] > 9))
+        return brief_fit(problem).estimate(200)
+
+    warnings.simplefilter("ignore", UserWarning)
+    fit(0)  # imports may add filters of their own
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(fit, range(4)))
+    assert warnings.filters == before
+
+
+def test_a_probe_silences_its_own_thread_only():
+    with warnings.catch_warnings(record=True, action="always") as caught, quiet():
+        warnings.warn("here", stacklevel=1)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(warnings.warn, "elsewhere").result()
+    assert [str(note.message) for note in caught] == ["elsewhere"]

@@ -1,13 +1,12 @@
 """Calls the functions that define a chain, on batches of integer states."""
 
-import inspect
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from rare_is._functions._time import TimeSlot, time_slot
+from rare_is._util._quiet import quiet
 from rare_is._util._validation import shown
 from rare_is.problems._graph import state_name
 from rare_is.problems._stochastic import check_signs, sums_to_one
@@ -27,25 +26,13 @@ def _to_numpy(value: Any) -> np.ndarray:
     return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
-def _takes(function: Callable[..., Any], n_arguments: int) -> bool:
-    """Tell whether the function's argument number `n_arguments` is a time."""
-    inspected = function.forward if isinstance(function, torch.nn.Module) else function
-    try:
-        parameters = list(inspect.signature(inspected).parameters.values())
-    except (TypeError, ValueError):
-        return False
-    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    if len(positional) < n_arguments:
-        return n_arguments == 3 and any(p.kind == p.VAR_POSITIONAL for p in parameters)
-    last = positional[n_arguments - 1]
-    return last.default is last.empty or last.name in ("t", "time")
-
-
 class ChainFunction:
     """A user's function of `n_states` batches of states, and perhaps of time.
 
     It may be written in torch or numpy, and for a vector of times or a single one.
     """
+
+    time_keyword: str | None = None
 
     def __init__(self, function: Any, name: str, n_states: int = 1, timed: bool = False) -> None:
         if not callable(function):
@@ -53,7 +40,8 @@ class ChainFunction:
                 f"{name} must be a function such as {_EXAMPLES[name]}; got {shown(function)}."
             )
         self.function, self.name = function, name
-        self.takes_time = timed and _takes(function, n_states + 1)
+        slot = time_slot(function, name, n_states) if timed else TimeSlot()
+        self.takes_time, self.time_keyword = slot.given, slot.keyword
         self._style = _STYLES[0]
 
     def __call__(self, *states: np.ndarray, t: np.ndarray | None = None) -> np.ndarray:
@@ -106,7 +94,7 @@ class ChainFunction:
             cause = error
         for style in _STYLES:
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with quiet():
                     result = call(style, states, t)
             except Exception:
                 continue
@@ -123,8 +111,10 @@ class ChainFunction:
 
     def _raw(self, numpy: bool, arguments: list[Any]) -> Any:
         copies = [np.array(argument) for argument in arguments]
+        given = [copy if numpy else torch.from_numpy(copy) for copy in copies]
+        keywords = {self.time_keyword: given.pop()} if self.time_keyword else {}
         with torch.no_grad(), np.errstate(all="ignore"):
-            return self.function(*(copies if numpy else map(torch.from_numpy, copies)))
+            return self.function(*given, **keywords)
 
     def _columns(self, style: Any, states: tuple[np.ndarray, ...], t: Any) -> np.ndarray:
         numpy, one_time = style
