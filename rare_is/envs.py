@@ -13,9 +13,9 @@ from torch import Tensor
 
 from rare_is._util._validation import as_array, check_int, check_real, import_extra, shown
 from rare_is.controls._simple import FunctionControl
-from rare_is.engines import _dynamics
 from rare_is.engines._audit import divergence_cause
 from rare_is.engines._base import Options
+from rare_is.engines._stepper import Lanes, Stepper
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import is_time_dependent, stepping_of
@@ -70,14 +70,13 @@ class _Episodes:
         self.problem, self.failure_cost = problem, check_real("failure_cost", failure_cost)
         limit = None if max_steps is None else check_int("max_episode_steps", max_steps)
         self.options = Options(max_steps=limit)
-        self.settings = _dynamics.settings_of(problem, self.options)
         #: The fields of `Lanes`, side by side. An outcome marks a path that needs a reset.
-        self.rows = np.zeros((n, problem.dim + 4))
+        self.rows = np.zeros((n, Stepper(problem).width + 4))
         self.rows[:, -1] = Outcome.TRUNCATED
 
     def reset(self, which: np.ndarray, rng: np.random.Generator) -> None:
         self.rows[which] = 0
-        self.rows[which, :-3] = _dynamics.draw_starts(self.problem, which.sum(), rng, self.options)
+        self.rows[which, :-3] = Stepper(self.problem).start(which.sum(), rng, self.options)
 
     def observations(self) -> np.ndarray:
         rows = torch.from_numpy(self.rows)
@@ -97,17 +96,19 @@ class _Episodes:
             wanted = shape[1:] if shape[0] == 1 else shape
             raise ValueError(f"action must have shape {wanted}; got shape {u.shape}.")
         u = u.reshape(shape).clip(-self.interface.max_action, self.interface.max_action)
-        before = torch.from_numpy(self.rows)
-        lanes = _dynamics.Lanes(before[:, :-4], *before[:, -4:].unbind(1))
-        normal = torch.from_numpy(rng.standard_normal(shape))
+        stepper, before = Stepper(problem), torch.from_numpy(self.rows)
+        lanes = Lanes(before[:, :-4], *before[:, -4:].unbind(1))
+        normal = torch.from_numpy(rng.standard_normal((len(u), stepper.n_normals)))
         with torch.no_grad():
-            after = _dynamics.advance(problem, self.settings, lanes, normal, torch.from_numpy(u))
+            after = stepper.advance(
+                stepper.settings(self.options), lanes, normal, torch.from_numpy(u)
+            )
         spent, self.rows = self.rows[:, -3], torch.column_stack(list(after)).numpy()
         costs, ended = self.rows[:, -3].copy(), self.rows[:, -1] != 0
         truncated = self.rows[:, -1] == Outcome.TRUNCATED
         log_weights = np.zeros(len(costs))
         if ended.any():
-            paths = _dynamics.finish(problem, self.options, np.zeros((1, 1)), self.rows[ended])
+            paths = stepper.finish(self.options, np.zeros(1), self.rows[ended])
             if (paths.outcomes == Outcome.DIVERGED).any():
                 raise SimulationError(divergence_cause(problem, paths))
             unpaid = costs[ended] + self.failure_cost * ~truncated[ended]
@@ -118,7 +119,7 @@ class _Episodes:
 
 
 class ProblemEnv(gymnasium.Env):
-    """A `Problem` as a Gymnasium environment: one step of it is one Euler step.
+    """A `Problem` as a Gymnasium environment: one step of it is one time step.
 
     An observation is the state, followed by the time if the problem has a horizon or depends on
     time. An action is the control `u`. The reward is `-(running_cost + |u|^2 / 2) dt`, less the

@@ -13,6 +13,7 @@ LAYERS = [
     {"problems"},
     {"results"},
     {"controls"},
+    {"schemes"},
     {"engines"},
     {"exact"},
     {"estimators"},

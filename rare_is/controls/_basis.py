@@ -73,7 +73,7 @@ class BasisControl(SlicedControl):
         """Return the functions of one slice at coordinates (n, k), of shape (n, K)."""
         return self._design(self._unit(z, z.new_full((1,), index))[0])
 
-    def in_slice(self, x: Tensor, index: Tensor) -> Tensor:
+    def in_slice(self, x: Tensor, index: Tensor, t: Tensor | None = None) -> Tensor:
         """Return u under the slices `index`, of shape (n,) or (1,)."""
         if self.output == "control":
             design = self._design(self._unit(self.frame(x), index)[0])
@@ -82,12 +82,12 @@ class BasisControl(SlicedControl):
         z, jacobian = self.frame.linearise(x)
         unit, scale = self._unit(z, index)
         return self.frame.pull(
-            x, jacobian, -scale * self._slope(unit, self._rows(self.values, index))
+            x, t, jacobian, -scale * self._slope(unit, self._rows(self.values, index))
         )
 
     def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
         # The best drift for a step is the gradient of V at the step's end.
-        return self.in_slice(x, self._nearest(t + self.dt if self.output == "gradient" else t))
+        return self.in_slice(x, self._nearest(t + self.dt if self.output == "gradient" else t), t)
 
     def _value(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
         """Return `-log Psi`, of shape (n,)."""

@@ -29,7 +29,9 @@ class Frame(Stored, torch.nn.Module):
 
     def __init__(self, noise: Noise, axes: Tensor | None = None, functions: Sequence[Any] = ()):
         super().__init__()
-        self.noise = Noise(**noise._arguments())  # its own, so that `.to` leaves the problem's
+        self.noise = Noise(
+            noise.sigma, noise.dim, noise.noise_dim
+        )  # its own, so that `.to` leaves the problem's
         if axes is not None and axes.shape[1:] != (noise.dim,):
             raise ValueError(f"axes has shape {tuple(axes.shape)}, and not (k, {noise.dim})")
         self.register_buffer("axes", axes)
@@ -53,18 +55,18 @@ class Frame(Stored, torch.nn.Module):
             rows.append(jacobian.reshape(len(x), width, x.shape[1]).nan_to_num(0, 0, 0))
         return torch.cat(values, 1), torch.cat(rows, 1)
 
-    def push(self, x: Tensor, jacobian: Tensor, v: Tensor) -> Tensor:
+    def push(self, x: Tensor, t: Tensor | None, jacobian: Tensor, v: Tensor) -> Tensor:
         """Return `J sigma v`: (n, m) to (n, k)."""
-        moved = self.noise.times(x, v)
+        moved = self.noise.times(x, v, t)
         return torch.cat([self._linear(moved), (jacobian * moved[:, None]).sum(2)], 1)
 
-    def pull(self, x: Tensor, jacobian: Tensor, force: Tensor) -> Tensor:
+    def pull(self, x: Tensor, t: Tensor | None, jacobian: Tensor, force: Tensor) -> Tensor:
         """Return `sigma' J' force`: (n, k) to (n, m)."""
         linear, rest = force[:, : self.n_linear], force[:, self.n_linear :]
         total = linear if self.axes is None else linear @ self.axes.to(linear.dtype)
         if self.functions:
             total = total + (jacobian * rest[:, :, None]).sum(1)
-        return self.noise.transposed_times(x, total)
+        return self.noise.transposed_times(x, total, t)
 
     def _linear(self, x: Tensor) -> Tensor:
         return x if self.axes is None else x @ self.axes.T.to(x.dtype)

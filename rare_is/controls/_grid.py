@@ -36,7 +36,7 @@ class GridControl(FramedControl):
         self.register_buffer("table", torch.zeros(size, dtype=torch.float64))
 
     def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
-        return self.frame.noise.transposed_times(x, self._look_up(x, t, range(self.dim)))
+        return self.frame.noise.transposed_times(x, self._look_up(x, t, range(self.dim)), t)
 
     def _value(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
         """Return V, of shape (n,)."""

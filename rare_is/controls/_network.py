@@ -90,7 +90,7 @@ class NetworkControl(FramedControl):
                 taps += [entering, signal]
         if self.output == "control":
             return signal
-        return self.frame.pull(x, jacobian, signal * (4 / (self.high - self.low)).to(x.dtype))
+        return self.frame.pull(x, t, jacobian, signal * (4 / (self.high - self.low)).to(x.dtype))
 
     def _arguments(self) -> dict[str, Any]:
         names = ("frame", "clock", "hidden", "activation", "output")

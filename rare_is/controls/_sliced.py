@@ -118,7 +118,7 @@ class StepNetworksControl(SlicedControl):
             entering = ACTIVATIONS[self.activation](signal) if depth else signal
             matrix = parts[2 * depth].reshape(-1, n_out, n_in)
             signal = (matrix * entering[:, None]).sum(2) + parts[2 * depth + 1]
-        return self.frame.pull(x, jacobian, 2 * scale * signal)
+        return self.frame.pull(x, t, jacobian, 2 * scale * signal)
 
     def _arguments(self) -> dict[str, Any]:
         names = ("frame", "steps", "dt", "hidden", "activation")

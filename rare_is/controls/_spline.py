@@ -58,7 +58,7 @@ class SplineControl(FramedControl):
     def _sensitivity(self, x: Tensor, t: Tensor, increment: Tensor | None) -> tuple[Tensor, ...]:
         """Return u; and the nonzero `d(u . increment) / d coefficients`, with their indices."""
         z, jacobian = self.frame.linearise(x)
-        moved = None if increment is None else self.frame.push(x, jacobian, increment)
+        moved = None if increment is None else self.frame.push(x, t, jacobian, increment)
         force, terms, indices = torch.zeros_like(z), [], []
         for index, columns, timing, values, slopes in self._stencils(z, t):
             table = _contract(self.coefficients[index], [timing])
@@ -72,7 +72,7 @@ class SplineControl(FramedControl):
             if moved is not None:
                 terms.append(_outer([timing, sum(along_each[1:], along_each[0])]).flatten(1))
                 indices.append(index.flatten(1))
-        u = self.frame.pull(x, jacobian, force)
+        u = self.frame.pull(x, t, jacobian, force)
         return (u,) if moved is None else (u, torch.cat(terms, 1), torch.cat(indices, 1))
 
     def _value(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:

@@ -6,10 +6,11 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.random import SeedSequence
+from torch import Tensor
 
 from rare_is._util._validation import check_memory
 from rare_is.engines._seeds import child
@@ -17,6 +18,18 @@ from rare_is.engines._workers import cancelled, run_tasks
 from rare_is.results._paths import Paths
 
 T = TypeVar("T")
+
+#: The paths in a chunk that `Options.trail` records.
+TRAIL_PATHS = 24
+
+
+class LinearControl(Protocol):
+    """What `Options.gradients` asks of a control for diffusions."""
+
+    coefficients: Tensor
+
+    def _sensitivity(self, x: Tensor, t: Tensor, increment: Tensor) -> tuple[Tensor, ...]:
+        """Return u; and the nonzero `d(u . increment) / d coefficients`, with their indices."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,8 +52,12 @@ class Options:
     path_length: float | None = None
 
     # The rest is for diffusions only.
-    #: Return `Paths._gradients` too, for a control that has `_sensitivity`.
+    #: Return `Paths._gradients` too, for a `LinearControl`.
     gradients: bool = False
+    #: Record a few paths at ever wider gaps, which is enough for `audit` and costs nothing.
+    trail: bool = False
+    #: Nothing will read `Paths.final_states`, so they need not be moved onto the boundary.
+    weights_only: bool = False
     #: Multiplies the noise. The drift `sigma u` stays as it is.
     heat: float = 1.0
     #: Added to the sets: a path stops where the level is at most this.

@@ -1,6 +1,7 @@
-"""Picks the engine for a problem."""
+"""The table from a kind of problem to its engine."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 from rare_is.controls._base import Control
 from rare_is.controls._chain import ChainTable
@@ -9,22 +10,47 @@ from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine
 from rare_is.engines._chain import ChainEngine, MDPEngine
 from rare_is.engines._diffusion import DiffusionEngine
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._mdp import MDP
 
 
-def make_engine(problem: Any, n_jobs: int | None = None, **settings: Any) -> Engine:
+class _Kind(NamedTuple):
+    engine: Callable[..., Engine]
+    #: Builds the control that leaves the dynamics as they are.
+    neutral: Callable[..., Control] | None
+    #: The engine takes the keywords of `DiffusionEngine`.
+    has_settings: bool = False
+
+
+def _own_moves(problem: ChainProblem) -> Control:
+    graph = problem._listed()
+    return OwnDynamics(problem) if graph is None else ChainTable.on(graph, graph.log_p[None])
+
+
+_KINDS: dict[type, _Kind] = {
+    Diffusion: _Kind(DiffusionEngine, lambda p: ZeroControl(p.dim, p.noise_dim), True),
+    ChainProblem: _Kind(ChainEngine, _own_moves),
+    MDP: _Kind(MDPEngine, None),
+}
+
+
+def _kind(problem: BaseProblem) -> _Kind:
+    for base in type(problem).__mro__:
+        if base in _KINDS:
+            return _KINDS[base]
+    raise TypeError(f"No engine runs a {type(problem).__name__}.")
+
+
+def make_engine(problem: BaseProblem, n_jobs: int | None = None, **settings: object) -> Engine:
     """Return an engine for `problem`; the keywords are those of `DiffusionEngine`."""
-    if isinstance(problem, ChainProblem):
-        return ChainEngine(problem, n_jobs)
-    if isinstance(problem, MDP):
-        return MDPEngine(problem, n_jobs)
-    return DiffusionEngine(problem, n_jobs, **settings)
+    kind = _kind(problem)
+    return kind.engine(problem, n_jobs, **(settings if kind.has_settings else {}))
 
 
-def neutral_control(problem: Any) -> Control:
+def neutral_control(problem: BaseProblem) -> Control:
     """Return the control that leaves the dynamics as they are."""
-    if isinstance(problem, ChainProblem):
-        graph = problem._listed()
-        return OwnDynamics(problem) if graph is None else ChainTable.on(graph, graph.log_p[None])
-    return ZeroControl(problem.dim, problem.noise_dim)
+    if (neutral := _kind(problem).neutral) is None:
+        raise TypeError(f"A {type(problem).__name__} has no dynamics without a policy.")
+    return neutral(problem)

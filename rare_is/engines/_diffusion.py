@@ -18,9 +18,10 @@ from rare_is.controls._base import DiffusionControl
 from rare_is.engines._audit import audit
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._fused import FusedBackend, Plan
+from rare_is.engines._stepper import Stepper
 from rare_is.engines._torch import run_torch
 from rare_is.exceptions import SlowEngineWarning
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Paths
 
@@ -36,11 +37,11 @@ _CHUNK_OPERATIONS = 4e8
 
 
 class DiffusionEngine(Stored, Engine):
-    """Draws paths of a `Problem`.
+    """Draws paths that Brownian motions drive.
 
     Parameters
     ----------
-    problem : Problem
+    problem : Diffusion
     n_jobs : int, optional
     engine : {"auto", "fused", "torch", "torch_compile"}
     device : str or torch.device, optional
@@ -52,7 +53,7 @@ class DiffusionEngine(Stored, Engine):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Diffusion,
         n_jobs: int | None = None,
         *,
         engine: str = "auto",
@@ -105,9 +106,8 @@ class DiffusionEngine(Stored, Engine):
             return self._fused().run(plan, n_paths, seed, options)
         options = dataclasses.replace(options, score=self._on_device(options.score))
         placement = self.device, self.dtype, self.choice == "torch_compile"
-        return run_torch(
-            self.problem, self._on_device(control.control), n_paths, seed, options, *placement
-        )
+        stepper, control = Stepper(self.problem), self._on_device(control.control)
+        return run_torch(stepper, control, n_paths, seed, options, *placement)
 
     def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
         length = options.path_length or stepping_of(self.problem).horizon_steps
@@ -127,7 +127,7 @@ class DiffusionEngine(Stored, Engine):
     def _fused(self) -> FusedBackend:
         if self._backend is None:
             precision = np.float32 if self.dtype == torch.float32 else np.float64
-            self._backend = FusedBackend(self.problem, np.dtype(precision))
+            self._backend = FusedBackend(Stepper(self.problem), np.dtype(precision))
         return self._backend
 
     def _plan(self, control: DiffusionControl, options: Options) -> Plan:
@@ -159,7 +159,7 @@ class DiffusionEngine(Stored, Engine):
         return copy.deepcopy(module).to(self.device, self.dtype)
 
 
-_TOLD: weakref.WeakSet[Problem] = weakref.WeakSet()
+_TOLD: weakref.WeakSet[Diffusion] = weakref.WeakSet()
 
 
 @dataclasses.dataclass

@@ -58,6 +58,7 @@ def run_lanes(
 
     All progress is kept in the arguments, so a further call goes on. `counters` holds the
     numbers of lanes in use, of paths started and of rows recorded. Lanes in use come first.
+    A negative `every` records that many paths, at steps with at most three significant bits.
     """
     noise_code, control_code, score_code, step_code = (
         programs[0],
@@ -66,21 +67,23 @@ def run_lanes(
         programs[3],
     )
     n_lanes, started, n_records = counters[0], counters[1], counters[2]
-    n_rows, m, n_terms = state.shape[1], normal.shape[1], index.shape[1]
-    d = n_rows - 4
+    n_rows, n_normals, n_terms = state.shape[1], normal.shape[1], index.shape[1]
+    width, m = n_rows - 4, control.shape[1] - n_terms
+    d = records.shape[1] - 4 - 2 * m
     while n_lanes < len(owners) and started < len(starts):
         _start(state, owners, best, n_lanes, starts, started)
         n_lanes, started = n_lanes + 1, started + 1
     for _ in range(budget):
-        if n_lanes == 0 or (every > 0 and n_records + n_lanes > len(records)):
+        if n_lanes == 0 or (every != 0 and n_records + n_lanes > len(records)):
             break
         n_blocks = (n_lanes + BLOCK - 1) // BLOCK
-        _call(noise_code, generator, normal, normal, normal, normal, n_blocks * m * (BLOCK // 2))
+        n_pairs = n_blocks * n_normals * (BLOCK // 2)
+        _call(noise_code, generator, normal, normal, normal, normal, n_pairs)
         if control_code:
             _call(control_code, state, normal, control, index, control_data, n_lanes)
         if n_terms:
             _scatter(control, index, owners, n_lanes, gradients)
-        if every > 0:
+        if every != 0:
             if score_code:
                 _call(score_code, state, score, score, score, score_data, n_lanes)
             for lane in range(n_lanes):
@@ -92,10 +95,16 @@ def run_lanes(
                     if not score[block, 0, slot] > best[lane]:
                         continue
                     best[lane] = score[block, 0, slot]
-                elif every > 1 and np.uint32(state[block, d, slot]) % np.uint32(every):
+                elif every < 0:
+                    step = np.int64(state[block, width, slot])
+                    if owners[lane] >= -every or 8 * (step & -step) < step:
+                        continue
+                elif every > 1 and np.uint32(state[block, width, slot]) % np.uint32(every):
                     continue
-                for row in range(d + 3):
+                for row in range(d):
                     records[n_records, row] = state[block, row, slot]
+                for row in range(3):
+                    records[n_records, d + row] = state[block, width + row, slot]
                 for row in range(m):
                     records[n_records, d + 3 + row] = control[block, row, slot]
                     records[n_records, d + 3 + m + row] = normal[block, row, slot]

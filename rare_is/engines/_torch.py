@@ -1,22 +1,19 @@
 """Runs paths in eager torch: any callable, on any device."""
 
-import functools
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
+from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import ZeroControl
-from rare_is.engines import _dynamics
-from rare_is.engines._base import Options
-from rare_is.engines._dynamics import Lanes
+from rare_is.engines._base import TRAIL_PATHS, LinearControl, Options
 from rare_is.engines._seeds import child, torch_generator
+from rare_is.engines._stepper import Lanes, Stepper
 from rare_is.engines._torch_compile import CompiledStep, Step
-from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import starts_of, stepping_of
 from rare_is.results._paths import Paths
 
 #: Steps between visits to the host, at which finished paths are dropped.
@@ -24,8 +21,8 @@ STRETCH = 32
 
 
 def run_torch(
-    problem: Problem,
-    control: Any,
+    stepper: Stepper,
+    control: DiffusionControl,
     n_paths: int,
     seed: SeedSequence,
     options: Options,
@@ -34,63 +31,61 @@ def run_torch(
     compiled: bool = False,
 ) -> Paths:
     """Run one chunk. `control` and `options.score` must be on `device` already."""
-    d, m = problem.dim, problem.noise_dim
-    starts = _dynamics.draw_starts(problem, n_paths, np.random.default_rng(seed), options)
-    settings = _dynamics.settings_of(problem, options).to(device, dtype)
+    d, m, dt = stepper.dim, stepper.noise_dim, stepper.stepping.dt
+    starts = stepper.start(n_paths, np.random.default_rng(seed), options)
+    settings = stepper.settings(options).to(device, dtype)
     generator = torch_generator(child(seed, "noise"), device)
     first = torch.from_numpy(starts).to(device, dtype)
-    lanes = Lanes(first[:, :d], first[:, d], *first.new_zeros((3, n_paths)))
+    lanes = Lanes(first[:, :-1], first[:, -1], *first.new_zeros((3, n_paths)))
     owners = torch.arange(n_paths, device=device)
-    ends = first.new_zeros((n_paths, d + 4))
+    ends = first.new_zeros((n_paths, stepper.width + 4))
     recorder = _Recorder(options, first.new_full((n_paths,), -math.inf))
-    gradients = first.new_zeros((n_paths, control.coefficients.numel() if options.gradients else 0))
-    step: Step = functools.partial(step_lanes, problem)
-    if compiled:
-        step = CompiledStep(step, torch.tensor(starts_of(problem)[0], device=device, dtype=dtype))
+    linear = cast(LinearControl, control)
+    gradients = first.new_zeros((n_paths, linear.coefficients.numel() if options.gradients else 0))
+    step: Step = CompiledStep(stepper.advance, first[0, :-1]) if compiled else stepper.advance
     with torch.no_grad():
         while len(owners):
             # Single-precision noise is several times cheaper to draw, and as good.
-            shape = (STRETCH, len(owners), m)
-            for normal in torch.randn(
-                shape, generator=generator, device=device, dtype=torch.float32
-            ):
-                normal, t, u = normal.to(dtype), lanes.step * stepping_of(problem).dt, None
+            shape = (STRETCH, len(owners), stepper.n_normals)
+            normals = torch.randn(shape, generator=generator, device=device, dtype=torch.float32)
+            # Until it is dropped, a finished path takes its last step again, and that is ignored.
+            fed = lanes
+            for normal in normals.to(dtype):
+                x, t, u = fed.state[:, :d], fed.step * dt, None
                 if options.gradients:
-                    x, times = control._cast(lanes.x, t)
-                    increment = (
-                        normal * (lanes.outcome == 0)[:, None] * math.sqrt(stepping_of(problem).dt)
-                    )
-                    u, terms, index = control._sensitivity(x, times, increment.to(x))
+                    own, times = control._cast(x, t)
+                    increment = normal[:, :m] * (lanes.outcome == 0)[:, None] * math.sqrt(dt)
+                    u, terms, index = linear._sensitivity(own, times, increment.to(own))
                     places = index + owners[:, None] * gradients.shape[1]
                     gradients.view(-1).index_add_(0, places.ravel(), terms.to(dtype).ravel())
                     u = u.to(dtype)
                 elif not isinstance(control, ZeroControl):
-                    u = control(lanes.x, t)
-                recorder.note(lanes, t, owners, u, normal)
-                lanes = step(settings, lanes, normal, u)
+                    u = control(x, t)
+                recorder.note(lanes._replace(state=x), t, owners, u, normal[:, :m])
+                lanes, fed = hold_finished(lanes, fed, step(settings, fed, normal, u))
             recorder.collect()
             ends[owners] = torch.column_stack(list(lanes))
             if options.expired():
                 break
             running = (lanes.outcome == 0).nonzero()[:, 0]
             lanes, owners = Lanes(*(column[running] for column in lanes)), owners[running]
-    paths = _dynamics.finish(problem, options, starts, ends.cpu().numpy())
+    paths = stepper.finish(options, starts[:, -1], ends.cpu().numpy())
     if recorder.rows:
         recorded = np.concatenate(recorder.owners), np.concatenate(recorder.rows)
-        paths.steps = _dynamics.recorded_steps(problem, n_paths, *recorded)
+        paths.steps = stepper.recorded(n_paths, *recorded)
     if options.gradients:
         paths._gradients = gradients.float().cpu().numpy()
     return paths
 
 
-def step_lanes(
-    problem: Problem, settings: Tensor, lanes: Lanes, normal: Tensor, u: Tensor | None
-) -> Lanes:
-    """Advance the running lanes and hold the finished ones, without consulting the host."""
+def hold_finished(lanes: Lanes, fed: Lanes, moved: Lanes) -> tuple[Lanes, Lanes]:
+    """Take the step for running lanes; and return them also as they were when last running."""
     running = lanes.outcome == 0
-    x, *rest = _dynamics.advance(problem, settings, lanes, normal, u)
-    held = (torch.where(running, new, old) for new, old in zip(rest, lanes[1:], strict=True))
-    return Lanes(torch.where(running[:, None], x, lanes.x), *held)
+    rest = (torch.where(running, new, old) for new, old in zip(moved[1:], lanes[1:], strict=True))
+    lanes = Lanes(torch.where(running[:, None], moved.state, lanes.state), *rest)
+    going = lanes.outcome == 0
+    state = torch.where(going[:, None], lanes.state, fed.state)
+    return lanes, lanes._replace(state=state, step=torch.where(going, lanes.step, fed.step))
 
 
 class _Recorder:
@@ -107,15 +102,20 @@ class _Recorder:
     ) -> None:
         wanted, score = lanes.outcome == 0, torch.zeros_like(t)
         if self.options.score is not None:
-            score = self.options.score(lanes.x, t).to(t)
+            score = self.options.score(lanes.state, t).to(t)
             wanted = wanted & (score > self.best[owners])
             self.best[owners] = torch.where(wanted, score, self.best[owners])
         elif self.options.record:
             wanted = wanted & (lanes.step % self.options.record == 0)
+        elif self.options.trail:
+            step = lanes.step.long()
+            wanted = wanted & (owners < TRAIL_PATHS) & (8 * (step & -step) >= step)
         else:
             return
         columns = [*lanes[:4], torch.zeros_like(normal) if u is None else u, normal, score]
-        self._pending.append((wanted, owners, torch.column_stack(columns)))
+        rows = slice(None if self.options.record or self.options.score else TRAIL_PATHS)
+        table = torch.column_stack([column[rows] for column in columns])
+        self._pending.append((wanted[rows], owners[rows], table))
 
     def collect(self) -> None:
         if self._pending:

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from rare_is._jit._signature import signature
-from rare_is.engines._dynamics import Lanes
+from rare_is.engines._stepper import Lanes
 
 #: Takes the settings, the lanes, the normal numbers and the control's values.
 Step = Callable[[Tensor, Lanes, Tensor, Tensor | None], Lanes]
@@ -22,7 +22,7 @@ class CompiledStep:
     """`step`, compiled when first called with a batch of each size.
 
     The compiler would break its graph at autograd and at numpy constants. So the step's
-    operators are recorded first, at the state `start` (d,), and it is given that record.
+    operators are recorded first, at the scheme's state `start`, and it is given that record.
     """
 
     def __init__(self, step: Step, start: Tensor) -> None:

@@ -189,6 +189,8 @@ class HJBSolver(ValueMixin, RareEventEstimator):
                 f"HJBSolver needs a grid, whose memory limits it to 3 dimensions; the problem has "
                 f"{problem.dim}. Use ControlledISEstimator."
             )
+        if getattr(functions_of(problem).get("sigma"), "takes_time", False):
+            raise ValueError("HJBSolver cannot take a sigma of t. Use ControlledISEstimator.")
 
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         engine = self._engine(problem, n_jobs)

@@ -37,11 +37,18 @@ class Diffusion(Question):
     def _velocity(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
+    def _energy(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _scheme(self) -> str:
+        raise NotImplementedError
+
     def _stepping(self) -> Stepping:
-        if (horizon := self._stopping().horizon) is None:
-            return self._steps_of(self.dt, None)
-        steps = math.ceil(horizon / self.dt * (1 - 1e-6))
-        return self._steps_of(horizon / steps, steps)
+        dt, steps = self.dt, None
+        if (horizon := self._stopping().horizon) is not None:
+            steps = math.ceil(horizon / dt * (1 - 1e-6))
+            dt = horizon / steps
+        return self._steps_of(dt, steps)
 
     def _check_times(self) -> None:
         self._set(dt=check_real("dt", self.dt, 0))
@@ -77,7 +84,7 @@ class Problem(Diffusion):
     temperature, beta : float, optional
         `sigma = sqrt(2 temperature) = sqrt(2 / beta)`. Give exactly one of the three.
     sigma : float, array-like of shape (d,) or (d, m), or callable, optional
-        A function of `x` returns shape (n,), (n, d) or (n, d, m), with `m <= d`.
+        A function returns shape (n,), (n, d) or (n, d, m).
     target, avoid : Set, optional
         See `rare_is.sets`.
     horizon : float, optional
@@ -87,7 +94,10 @@ class Problem(Diffusion):
     running_cost, terminal_cost : float or callable, default=0
         A function returns shape (n,).
     dt : float, default=1e-3
-        The Euler-Maruyama step. It is shortened where needed to divide `horizon` evenly.
+        The time step. It is shortened where needed to divide `horizon` evenly.
+    scheme : {"euler", "second_order"}, optional
+        The Euler-Maruyama step, which is the default; or Heun's, with crossings drawn from the
+        Brownian bridge and trapezoidal costs.
     max_steps : int, optional
         Cap on a path's length. By default the steps to `horizon`, or a million without one.
     crossing : {"continuous", "discrete"}, default="continuous"
@@ -117,6 +127,7 @@ class Problem(Diffusion):
     running_cost: float | Function = 0.0
     terminal_cost: float | Function = 0.0
     dt: float = 1e-3
+    scheme: str | None = None
     max_steps: int | None = None
     crossing: str = "continuous"
 
@@ -124,10 +135,11 @@ class Problem(Diffusion):
         with autograd_on():
             self._check_start()
             self._check_times()
+            check_choice("scheme", self.scheme, ("euler", "second_order", None))
             self._set(_functions={})
             self._check_noise(probe_states(self._starts))
             # A start at the origin says nothing of the units; the size of a step does.
-            sigma = float(self._noise.matrix(torch.from_numpy(self._starts[:1])).detach().norm())
+            sigma = float(self._noise.size(torch.from_numpy(self._starts[:1])))
             states = probe_states(self._starts, 30 * sigma * math.sqrt(self.dt) or 1.0)
             self._check_functions(states)
             self._check_costs(states)
@@ -157,6 +169,16 @@ class Problem(Diffusion):
         _, gradient = potential.value_and_jacobian(x, t)
         return -gradient if drift is None else drift(x, t) - gradient
 
+    def _energy(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self._functions["potential"].value_and_jacobian(x, t)
+        start = torch.from_numpy(self._starts[:1])
+        # Noise that grows from nothing has no temperature to go by at first.
+        temperature = float(self._noise.size(start)) ** 2 / (2 * self.dim) or 1.0
+        return value / temperature, gradient / temperature
+
+    def _scheme(self) -> str:
+        return self.scheme or "euler"
+
     def _check_noise(self, states: Tensor) -> None:
         given = [name for name in _NOISE_FIELDS if getattr(self, name) is not None]
         if len(given) != 1:
@@ -167,8 +189,6 @@ class Problem(Diffusion):
         sigma: Tensor | UserFunction
         if callable(self.sigma):
             sigma = self._wrap("sigma", "noise", states)
-            if sigma.takes_time:
-                raise ValueError("sigma must be a function of x alone; this one also takes t.")
         elif self.sigma is not None:
             sigma = torch.tensor(np.atleast_1d(self._constant_sigma()))
         else:
@@ -182,11 +202,11 @@ class Problem(Diffusion):
     def _constant_sigma(self) -> np.ndarray:
         given = unboxed(self.sigma) if getattr(self.sigma, "ndim", 0) == 0 else self.sigma
         sigma, dim = as_array("sigma", given), self.dim
-        matrix = sigma.ndim == 2 and len(sigma) == dim and 1 <= sigma.shape[1] <= dim
+        matrix = sigma.ndim == 2 and len(sigma) == dim and sigma.size > 0
         if sigma.shape not in ((), (dim,)) and not matrix:
             raise ValueError(
-                f"sigma must be a number, or have shape ({dim},) or ({dim}, m) with m <= {dim}; "
-                f"got shape {sigma.shape}."
+                f"sigma must be a number, or have shape ({dim},) or ({dim}, m); got shape "
+                f"{sigma.shape}."
             )
         if not sigma.any() or (not matrix and (sigma < 0).any()):
             raise ValueError(

@@ -1,6 +1,6 @@
 """The small objects through which other layers see a problem. `_seams` hands them out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -68,5 +68,9 @@ class Dynamics(NamedTuple):
 
     velocity: Field
     noise: Noise
+    #: The potential over the temperature (n,) and its gradient (n, d), if there is a potential.
+    energy: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] | None
+    #: The name of the scheme that steps it.
+    scheme: str
     #: The user's functions behind them, by name.
     functions: Mapping[str, UserFunction]

@@ -120,7 +120,7 @@ class Question(BaseProblem):
             )
 
     def _wrap(self, name: str, output: Output, states: Tensor) -> UserFunction:
-        function = UserFunction(getattr(self, name), name, output, states)
+        function = UserFunction(getattr(self, name), name, output, states, name != "potential")
         value = function(torch.from_numpy(self._starts))
         # An infinite terminal cost is a weight of zero, and a path need not end at its start.
         if name != "terminal_cost" and not value.isfinite().all():

@@ -31,7 +31,8 @@ def costs_of(problem: Question) -> Costs:
 
 def dynamics_of(problem: Diffusion) -> Dynamics:
     functions = {k: f for k, f in problem._functions.items() if k not in COSTS}
-    return Dynamics(problem._velocity, problem._noise, functions)
+    energy = problem._energy if "potential" in functions else None
+    return Dynamics(problem._velocity, problem._noise, energy, problem._scheme(), functions)
 
 
 def functions_of(problem: Question) -> dict[str, UserFunction]:

@@ -15,8 +15,8 @@ from rare_is.controls._simple import ZeroControl
 from rare_is.controls._spline import SplineControl
 from rare_is.engines._base import Options
 from rare_is.engines._diffusion import DiffusionEngine
-from rare_is.engines._dynamics import Lanes
-from rare_is.engines._torch import step_lanes
+from rare_is.engines._stepper import Lanes, Stepper
+from rare_is.engines._torch import hold_finished
 from rare_is.estimators._controlled._network_learner import network_gradients
 from rare_is.problems._seams import dynamics_of
 from tests.references import REFERENCES, z_score
@@ -166,16 +166,20 @@ class Spy(TorchDispatchMode):
 
 @pytest.mark.parametrize("kind", ["spline", "radial", "network"])
 @pytest.mark.parametrize("problem", [RICH, catalog.well_exit()], ids=["rich", "plain"])
-def test_a_torch_step_needs_neither_the_host_nor_double_precision(problem, kind):
+@pytest.mark.parametrize("scheme", ["euler", "second_order"])
+def test_a_torch_step_needs_neither_the_host_nor_double_precision(problem, kind, scheme):
+    stepper = Stepper(problem.replace(scheme=scheme))
     # Tensors on the meta device have no values, so any look at one from the host raises.
     control = random_control(kind, problem).to("meta", torch.float32)
-    x, normal, settings = (torch.empty(s, device="meta") for s in ((8, problem.dim), (8, 1), (5,)))
+    shapes = (8, problem.dim), (8, stepper.n_normals), (6,)
+    x, normal, settings = (torch.empty(shape, device="meta") for shape in shapes)
     lanes = Lanes(x, *x.new_zeros((4, 8)))
     for _ in range(2):  # the first step puts the constants on the device
         with Spy() as spy:
-            lanes = step_lanes(problem, settings, lanes, normal, control(lanes.x, lanes.step))
+            moved = stepper.advance(settings, lanes, normal, control(lanes.state, lanes.step))
+            lanes, _ = hold_finished(lanes, lanes, moved)
     assert spy.unfit == []
-    assert lanes.x.is_meta
+    assert lanes.state.is_meta
 
 
 @pytest.mark.slow

@@ -138,7 +138,6 @@ def test_fingerprints_see_a_change_away_from_the_start():
         ({"beta": "4"}, "beta must be a finite number"),
         ({"beta": None, "sigma": -1}, "sigma must be positive"),
         ({"beta": None, "sigma": [1, 1]}, r"sigma must be a number, or have shape \(1,\)"),
-        ({"beta": None, "sigma": lambda x, t: t}, "sigma must be a function of x alone"),
         ({"target": None}, "Give a target, a horizon or both"),
         ({"target": None, "avoid": sets.Box(low=1), "horizon": math.inf}, "takes no avoid"),
         ({"stop_at_target": False}, "needs a target and a finite horizon"),

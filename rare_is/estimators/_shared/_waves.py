@@ -76,9 +76,10 @@ def draw_estimate(
     options["deadline"] = began + 2 * (budget.max_time or math.inf) + 2
     with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
         size = min(_FIRST_WAVE if engine.threaded else _FEWEST_FOR_RTOL, budget.n_paths or 2**62)
-        pilot = _first_wave(engine, control, size, child(seed, 0), options)
+        pilot = _first_wave(engine, control, size, child(seed, 0), options | {"trail": True})
         tally, notes = tally_of(pilot), engine.audit(pilot)
         del pilot
+        options["weights_only"] = tally_of == Tally.of
         pace, wave = (time.time() - began) / size, 0
         while True:
             bar.update(size)

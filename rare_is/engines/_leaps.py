@@ -1,0 +1,75 @@
+"""Finds where a potential changes by more than its gradient accounts for: a jump, or infinity."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._seams import dynamics_of, stopping_of
+from rare_is.results._paths import Outcome, Paths, Steps
+
+#: A jump of less than this, in units of the temperature, is let pass.
+_SMALLEST = 0.01
+#: Each halving of a line cuts the error of the trapezoidal rule by eight, and a jump not at all.
+_HALVINGS = 13
+#: The most numbers in the lines that are looked at.
+_ENTRIES = 2**14
+
+
+class Leap(NamedTuple):
+    what: str
+    x: Tensor
+
+
+def potential_leap(problem: Diffusion, paths: Paths) -> Leap | None:
+    """Search the lines between the states that the paths are known to have visited."""
+    dynamics = dynamics_of(problem)
+    if (energy := dynamics.energy) is None or paths.steps is None:
+        return None
+    most = int(np.clip(_ENTRIES // problem.dim, 32, 1024))
+    a, b, t = (torch.from_numpy(c[:: 1 + len(c) // most]) for c in _lines(paths, paths.steps))
+    for region in stopping_of(problem).absorbing.values():  # only the way to a set matters
+        for share in (0.98, 0.9, 0.5, 0.0):
+            b = torch.where((region._level(b) > 0)[:, None], b, a + share * (b - a))
+    if len(a) == 0:
+        return None
+    ends = [(x, *energy(x, t)) for x in (a, b)]
+    for x, value, _ in ends:
+        if value.isinf().any():
+            return Leap("is infinite", x[value.isinf()][0])
+    for halving in range(_HALVINGS + 1):
+        (a, low, first), (b, high, last) = ends
+        missed = (high - low - ((first + last) * (b - a)).sum(1) / 2).nan_to_num(
+            0, math.inf, -math.inf
+        )
+        excess = missed.abs() - 1e-6 * torch.minimum(low.abs(), high.abs()) - _SMALLEST
+        excess, rows = excess.nan_to_num(0).topk(min(len(excess), most // 2))
+        rows = rows[excess > 0]
+        if len(rows) == 0:
+            return None
+        if halving < _HALVINGS:
+            x, t = (a[rows] + b[rows]) / 2, t[rows]
+            middle, t = (x, *energy(x, t)), t.repeat(2)
+            left, right = ([column[rows] for column in end] for end in ends)
+            ends = [_joined(left, middle), _joined(middle, right)]
+    # A smooth peak that is merely sharp is resolved by now, or else no step resolves it either.
+    size = float(missed[rows[0]].abs())
+    what = "is infinite" if size == math.inf else f"jumps by {size:.3g} times the temperature"
+    return Leap(what, a[rows[0]])
+
+
+def _joined(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    x, value, gradient = (torch.cat(pair) for pair in zip(first, second, strict=True))
+    return x, value, gradient
+
+
+def _lines(paths: Paths, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return pairs of states that follow each other in a path, and the time of each pair."""
+    following, seen = np.roll(steps.states, -1, 0), steps.counts > 0
+    following[steps.counts.cumsum()[seen] - 1] = paths.final_states[seen]
+    kept = paths.outcomes[steps.path_index] != Outcome.DIVERGED
+    return steps.states[kept], following[kept], steps.times[kept]

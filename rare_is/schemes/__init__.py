@@ -1,0 +1,1 @@
+"""Steps in time, and how they meet sets. Internal."""

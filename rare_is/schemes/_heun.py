@@ -1,0 +1,29 @@
+"""Heun's step: of second order, unless the noise depends on the state."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._seams import stopping_of
+from rare_is.schemes._euler import Euler
+
+
+class Heun(Euler):
+    """Averages the drift over both ends of an Euler step. See `Scheme`."""
+
+    order = 2
+
+    def __init__(self, problem: Diffusion) -> None:
+        super().__init__(problem)
+        self.absorbing = stopping_of(problem).absorbing.values()
+
+    def step(self, state: Tensor, t: Tensor, kick: Tensor, dt: Tensor) -> Tensor:
+        # The noise is that at the start, as Ito has it, but at the middle of the step's time.
+        kicked, first = state + self.scatter.times(state, kick, t + dt / 2), self.velocity(state, t)
+        guess = kicked + first * dt
+        guess = torch.where(guess.abs() < math.inf, guess, state)
+        for region in self.absorbing:  # the drift need not be defined where paths have stopped
+            guess = torch.where((region._level(guess) > 0)[:, None], guess, state)
+        return kicked + (first + self.velocity(guess, t + dt)) * (dt / 2)
