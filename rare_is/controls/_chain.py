@@ -1,7 +1,7 @@
 """Controls of Markov chains and decision processes that are tables of probabilities."""
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse, special
 from torch import Tensor
 
-from rare_is._util._validation import as_states, check_memory
+from rare_is._util._validation import check_memory
 from rare_is.controls._base import Control
-from rare_is.problems._chain import ChainProblem
+from rare_is.problems._chain import ChainProblem, chain_of
 from rare_is.problems._graph import Graph, Moves, StateIndex, state_name
 from rare_is.problems._labels import States
-from rare_is.problems._stochastic import as_integers
+from rare_is.problems._stochastic import as_integers, as_vectors
 
 
 class DiscreteControl(Control):
@@ -37,16 +37,8 @@ class ChainControl(DiscreteControl):
         return (chances + 1 / len(starts)) / 2
 
 
-def check_states(X: ArrayLike, dim: int) -> np.ndarray:
-    """Return integer states of shape (n, dim)."""
-    return as_integers("X", as_states("X", X, dim))
-
-
 def states_of(problem: ChainProblem, X: ArrayLike) -> np.ndarray:
-    """Return states of shape (n, dim), which for a matrix may be given by label."""
-    if problem._has_matrix:
-        return problem._states.numbers("X", X)[:, None]
-    return check_states(X, problem.dim)
+    return chain_of(problem).read(X)
 
 
 def check_times(t: ArrayLike | None, n: int, last: int | None) -> np.ndarray:
@@ -188,7 +180,7 @@ class ChainTable(ChainControl):
         if self._states is None:
             found = States(len(self._indptr) - 1, self._names).numbers("X", X)
         else:
-            found = self._locate(check_states(X, self._states.shape[1]))
+            found = self._locate(as_vectors(X, self._states.shape[1]))
         times = check_times(t, len(found), self._horizon and self._horizon + past)
         if self._first_times is not None and (early := times < self._first_times[found]).any():
             state = found[early][0]
@@ -202,11 +194,10 @@ class ChainTable(ChainControl):
     def _locate(self) -> StateIndex:
         return StateIndex(self.states)
 
-    def _fits(self, graph: Graph | None) -> bool:
+    def _fits(self, graph: Graph) -> bool:
         """Tell whether `graph` has the states and moves that this table was made for."""
         return (
-            graph is not None
-            and np.array_equal(graph.indptr, self._indptr)
+            np.array_equal(graph.indptr, self._indptr)
             and np.array_equal(graph.indices, self._indices)
             and np.array_equal(graph.states, self.states)
         )
@@ -222,10 +213,10 @@ class ChainTable(ChainControl):
         # The even part covers values that were learned badly.
         return 0.95 * special.softmax(values + np.log(chances)) + 0.05 * viable / viable.sum()
 
-    def _arguments(self) -> dict[str, Any]:
-        names = ("indptr", "indices", "horizon", "values", "states", "labels", "n_labels")
+    def _arguments(self) -> dict[str, object]:
+        names = ("indptr", "indices", "horizon", "values", "states", "labels", "n_labels", "names")
         listed = {name: getattr(self, f"_{name}") for name in (*names, "first_times")}
-        return listed | {"log_policy": self._table, "names": self._names}
+        return listed | {"log_policy": self._table}
 
 
 class ActionTable(DiscreteControl):
@@ -261,5 +252,5 @@ class ActionTable(DiscreteControl):
         """
         return self._probabilities[States(len(self._probabilities), self._names).numbers("X", X)]
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"probabilities": self._probabilities, "names": self._names}

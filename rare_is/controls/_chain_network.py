@@ -1,8 +1,8 @@
 """Controls of chains whose states are not listed, and the network that they are made of."""
 
 import copy
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is._util._validation import shown
-from rare_is.controls._chain import ChainControl, check_times, states_of
+from rare_is.controls._chain import ChainControl, check_times
 from rare_is.controls._network import dense_layers
-from rare_is.problems._chain import ChainProblem
+from rare_is.problems._chain import ChainProblem, chain_of
 from rare_is.problems._graph import Moves
-from rare_is.problems._seams import stepping_of
 
 
 class Perceptron(torch.nn.Module):
@@ -41,7 +40,7 @@ class Perceptron(torch.nn.Module):
         self.center.copy_(torch.from_numpy(inputs.mean(0)))
         self.scale.copy_(torch.from_numpy(np.where(spread > 1e-12, spread, 1.0)))
 
-    def forward(self, inputs: Any, t: Any) -> Tensor:
+    def forward(self, inputs: np.ndarray | Tensor, t: np.ndarray | Tensor) -> Tensor:
         """Map inputs (n, n_inputs) and times (n,), as arrays or tensors, to (n, n_outputs)."""
         signal = (torch.as_tensor(inputs).to(self.center) - self.center) / self.scale
         if self.horizon:
@@ -93,12 +92,11 @@ class UnlistedControl(ChainControl):
                 "This control changes the moves of a chain, which are code and so were not in its "
                 "file. Use control.attach(problem).predict(X)."
             )
-        problem, horizon = self._problem, stepping_of(self._problem).horizon_steps
-        x = states_of(problem, X)
-        times = check_times(t, len(x), horizon and horizon - 1)
-        moves = problem._moves_from(x, times)
+        chain = chain_of(self._problem)
+        x, graph = chain.read(X), chain.listed()
+        times = check_times(t, len(x), chain.horizon and chain.horizon - 1)
+        moves = chain.moves_from(x, times)
         probabilities = np.exp(self._log_policy(x, times, moves))
-        graph = problem._listed()
         if graph is None:
             return probabilities
         columns = moves.successors[..., 0] if graph.has_matrix else moves.labels
@@ -113,7 +111,7 @@ class OwnDynamics(UnlistedControl):
     def _log_policy(self, x: np.ndarray, t: np.ndarray, moves: Moves) -> np.ndarray:
         return moves.log_p
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {}
 
 
@@ -141,7 +139,7 @@ class ChainNetwork(UnlistedControl):
         sizes: Sequence[int],
         horizon: int | None = None,
         problem: ChainProblem | None = None,
-        features: Any = None,
+        features: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(problem)
@@ -158,7 +156,7 @@ class ChainNetwork(UnlistedControl):
         logits -= logits.max(1, keepdims=True)
         return logits - np.log(np.exp(logits).sum(1, keepdims=True))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         if self._features is not None:
             raise ValueError(
                 "This control calls the function given as features, and a control file holds no "

@@ -1,16 +1,17 @@
 """Paths of Markov chains: compiled for a table, and step by step for any other control."""
 
-from typing import Any
-
 import numpy as np
 from numpy.random import SeedSequence
 from scipy import sparse
 
+from rare_is.controls._base import Control
 from rare_is.controls._chain import ActionTable, ChainControl, ChainTable
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._walk import cumulate, walk
+from rare_is.problems._chain import ChainProblem, chain_of
 from rare_is.problems._graph import AVOID, TARGET
-from rare_is.problems._seams import starts_of, stepping_of, stopping_of
+from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import starts_of, stopping_of
 from rare_is.problems._stochastic import edge_sources
 from rare_is.results._paths import Outcome, Paths, Steps
 
@@ -87,10 +88,10 @@ def _endings(kinds: np.ndarray, stop_at_target: bool) -> np.ndarray:
 class ChainEngine(Engine):
     """Draws paths of a `ChainProblem`."""
 
-    def __init__(self, problem: Any, n_jobs: int | None = None) -> None:
+    def __init__(self, problem: ChainProblem, n_jobs: int | None = None) -> None:
         super().__init__(problem, n_jobs)
         self._control: ChainTable | None = None
-        self._set_mode(problem._listed() is not None)
+        self._set_mode(chain_of(problem).listed() is not None)
 
     def _set_mode(self, compiled: bool) -> None:
         self.name, self.threaded = "fused" if compiled else "torch", compiled
@@ -98,42 +99,44 @@ class ChainEngine(Engine):
         fewest = 16 if stopping_of(self.problem).is_long_time else 256
         self.chunk_limits = (fewest, 16_384) if compiled else (1024, 4096)
 
-    def prepare(self, control: Any, options: Options) -> None:
+    def prepare(self, control: Control, options: Options) -> None:
         if not isinstance(control, ChainControl):
             raise TypeError(f"A ChainProblem cannot run under a {type(control).__name__}.")
         self._set_mode(isinstance(control, ChainTable))
         if isinstance(control, ChainTable) and control is not self._control:
-            graph = self.problem._listed(thorough=True)
-            if not control._fits(graph):
+            graph = chain_of(self.problem).listed(thorough=True)
+            if graph is None or not control._fits(graph):
                 raise ValueError(
                     "This control was fitted to a chain with other states or moves. Fit this one."
                 )
             chain = (graph.indptr, graph.indices, graph.log_p, graph.weights, graph.rows)
             endings = _endings(graph.kinds, graph.stop_at_target)
             policy = np.ascontiguousarray(control._table)
-            self._chain = (*chain, endings, policy, cumulate(graph.indptr, policy))
+            self._tables = (*chain, endings, policy, cumulate(graph.indptr, policy))
             self._control, self._graph = control, graph
 
-    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
-        problem, rng = self.problem, np.random.default_rng(seed)
+    def run_chunk(
+        self, control: ChainControl, n_paths: int, seed: SeedSequence, options: Options
+    ) -> Paths:
+        problem, chain, rng = self.problem, chain_of(self.problem), np.random.default_rng(seed)
         if stopping_of(problem).is_long_time:
-            end = last_step = options.max_steps or problem.max_steps or SAMPLE_STEPS
+            last_step = options.max_steps or problem.max_steps or SAMPLE_STEPS
         else:
-            _, end, most, _ = stepping_of(problem)
-            last_step = min(n for n in (end, most, options.max_steps) if n)
+            last_step = min(n for n in (chain.horizon, chain.max_steps, options.max_steps) if n)
+        end = last_step if stopping_of(problem).is_long_time else chain.horizon
         starts, start_ratios = options.starts, np.zeros(n_paths)
         if starts is None:
             starts, start_ratios = self._draw_starts(control, n_paths, rng)
         if isinstance(control, ChainTable):
             graph = self._graph
             numbers = graph.locate(starts)
-            walkers = _walk_table(self._chain, graph.states, numbers, last_step, rng, options)
+            walkers = _walk_table(self._tables, graph.states, numbers, last_step, rng, options)
             kinds = graph.kinds[numbers]
         else:
             if end is None and problem.max_steps is None:
                 last_step = min(last_step, _MOST_SLOW_STEPS)
             walkers = self._step_by_step(control, starts.copy(), last_step, rng, options)
-            kinds = problem._kinds(walkers.states)
+            kinds = chain.kinds(walkers.states)
         walkers.ratios += start_ratios
         outcomes = walkers.outcomes
         outcomes[(outcomes == Outcome.HORIZON) & (walkers.times != end)] = Outcome.TRUNCATED
@@ -145,7 +148,7 @@ class ChainEngine(Engine):
         self, control: ChainControl, n: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return starts and their log likelihood ratios. An unlikely start may matter the most."""
-        starts, chances = starts_of(self.problem), self.problem._chances
+        starts, chances = starts_of(self.problem), chain_of(self.problem).chances
         if chances is None:
             return starts[rng.integers(len(starts), size=n)], np.zeros(n)
         steady = stopping_of(self.problem).is_long_time
@@ -161,14 +164,13 @@ class ChainEngine(Engine):
         rng: np.random.Generator,
         options: Options,
     ) -> _Walkers:
-        problem, walkers, graph = self.problem, _Walkers(states, options), self.problem._listed()
-        kinds = problem._kinds(states) if graph is None else graph.kinds[graph.locate(states)]
-        walkers.outcomes[:] = _endings(kinds, problem.stop_at_target)
+        chain, walkers = chain_of(self.problem), _Walkers(states, options)
+        graph = chain.listed()
+        kinds = chain.kinds(states) if graph is None else graph.kinds[graph.locate(states)]
+        walkers.outcomes[:] = _endings(kinds, chain.stop_at_target)
         running = np.flatnonzero((walkers.outcomes == 0) & (walkers.times < last_step))
         records, n_rows = [(running[:0], states[:0], running[:0], walkers.costs[:0])], 0
-        open_ended = not (
-            stepping_of(problem).horizon_steps or problem.max_steps or options.max_steps
-        )
+        open_ended = not (chain.horizon or self.problem.max_steps or options.max_steps)
         while len(running) and not options.expired():
             x, t = states[running], walkers.times[running]
             if options.record:
@@ -176,14 +178,14 @@ class ChainEngine(Engine):
                 records.append((running[due], x[due], t[due], walkers.costs[running[due]]))
                 n_rows += int(due.sum())
                 options.check_recorded(n_rows * (64.0 + 24 * x.shape[1]))
-            moves = problem._moves_from(x, t)
+            moves = chain.moves_from(x, t)
             log_policy = control._log_policy(x, t, moves)
             sums = np.exp(log_policy).cumsum(1)
             slots = (sums > rng.random((len(x), 1)) * sums[:, -1:]).argmax(1)
             taken = np.arange(len(x)), slots
             weights = moves.log_weights[taken]
             allowed = weights > -np.inf
-            endings = _endings(moves.kinds[taken], problem.stop_at_target)
+            endings = _endings(moves.kinds[taken], chain.stop_at_target)
             states[running], walkers.times[running] = moves.successors[taken], t + 1
             walkers.ratios[running] += moves.log_p[taken] - log_policy[taken]
             walkers.costs[running] -= np.where(allowed, weights, 0)
@@ -208,7 +210,7 @@ class MDPEngine(Engine):
     chunk_limits = (16, 16_384)
     patience = 5e8
 
-    def prepare(self, control: Any, options: Options) -> None:
+    def prepare(self, control: Control, options: Options) -> None:
         problem, n = self.problem, self.problem.n_states
         policy = check_policy(control, problem)
         joint = policy[:, :, None] * problem.transitions.transpose(1, 0, 2)
@@ -217,19 +219,21 @@ class MDPEngine(Engine):
         actions, ends = np.divmod(moves.indices.astype(np.int64), n)
         weights = -problem.costs[edge_sources(indptr), actions]
         chain = (indptr, ends, log_p, weights[None], np.zeros(1, np.int64), np.zeros(n, np.int8))
-        self._chain = (*chain, log_p[None], cumulate(indptr, log_p[None]))
+        self._tables = (*chain, log_p[None], cumulate(indptr, log_p[None]))
 
-    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+    def run_chunk(
+        self, control: Control, n_paths: int, seed: SeedSequence, options: Options
+    ) -> Paths:
         starts = np.zeros(n_paths, np.int64)
         if options.starts is not None:
             starts[:] = options.starts[:, 0]
         vectors, rng = np.arange(self.problem.n_states)[:, None], np.random.default_rng(seed)
         last_step = options.max_steps or SAMPLE_STEPS
-        walkers = _walk_table(self._chain, vectors, starts, last_step, rng, options)
+        walkers = _walk_table(self._tables, vectors, starts, last_step, rng, options)
         return walkers.paths(walkers.outcomes == Outcome.HORIZON)
 
 
-def check_policy(control: Any, problem: Any) -> np.ndarray:
+def check_policy(control: Control, problem: MDP) -> np.ndarray:
     """Return the probabilities (states, actions) of a control, if they suit this MDP."""
     if not isinstance(control, ActionTable) or control._probabilities.shape != problem.costs.shape:
         raise ValueError(f"This control was not fitted to an MDP of the size of {problem!r}.")

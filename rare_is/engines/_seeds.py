@@ -3,7 +3,6 @@
 import numbers
 import secrets
 import zlib
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,8 +10,11 @@ from numpy.random import SeedSequence
 
 from rare_is._util._validation import shown
 
+#: What users may pass as `random_state`.
+RandomState = int | np.random.Generator | np.random.RandomState | SeedSequence | None
 
-def root_seed(random_state: Any, fallback: int | None = None) -> SeedSequence:
+
+def root_seed(random_state: RandomState, fallback: int | None = None) -> SeedSequence:
     """Return the stream that `random_state` stands for; `fallback` seeds None."""
     if random_state is None:
         return SeedSequence(secrets.randbits(128) if fallback is None else fallback)

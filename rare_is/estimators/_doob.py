@@ -12,11 +12,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 from rare_is._util._validation import check_int, check_real
 from rare_is.controls._chain import ChainTable
+from rare_is.engines._seeds import RandomState
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.exact._doob import solve
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem
-from rare_is.problems._chain import ChainProblem
+from rare_is.problems._chain import ChainProblem, chain_of
 from rare_is.results._rate import ROUNDING
 
 #: An error in `log_value_` above the first is reported, and above the second is refused.
@@ -76,7 +77,7 @@ class DoobSolver(DoobEstimator):
         tol: float = 1e-10,
         max_iter: int = 500,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.tol = tol
         self.max_iter = max_iter
@@ -91,9 +92,9 @@ class DoobSolver(DoobEstimator):
             )
         super()._check_problem(problem)
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(self, problem: ChainProblem, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         tol, max_iter = check_real("tol", self.tol, 0), check_int("max_iter", self.max_iter)
-        graph = problem._require_listed("DoobSolver")
+        graph = chain_of(problem).require_listed("DoobSolver")
         values, log_policy, rows = solve(graph, tol, max_iter)
         last, history = rows[-1], pd.DataFrame(rows)
         history.insert(0, "iteration", history.index + 1)

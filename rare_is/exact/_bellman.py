@@ -7,7 +7,6 @@ each Newton step is a well-scaled linear solve.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -60,7 +59,9 @@ class LogMatrix:
         # Lines and planes fill in little. Chains of more dimensions mix fast, which suits Krylov.
         return self.n <= 1000 or bool(widths.mean() <= 2 * np.sqrt(self.n))
 
-    def newton_solver(self, values: np.ndarray, log_sums: np.ndarray, damping: float) -> Any:
+    def newton_solver(
+        self, values: np.ndarray, log_sums: np.ndarray, damping: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
         """Return a solver of `(1 + damping - Q) h = b`, where Q is M scaled to be stochastic."""
         entries = np.exp(self._scaled(values) - log_sums[self.rows])
         policy = sparse.csr_array((entries, self.columns, self.indptr), shape=(self.n, self.n))

@@ -1,11 +1,13 @@
 """Draws the control and the value of a chain or a decision process."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rare_is._util._validation import import_extra
+from rare_is.estimators._shared._base import RareEventEstimator
+from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.plot import _views
 from rare_is.plot._common import (
     REFERENCE,
@@ -15,10 +17,15 @@ from rare_is.plot._common import (
     with_legend,
 )
 from rare_is.problems._mdp import MDP
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 from rare_is.problems._seams import stopping_of
 
 
-def check_discrete(model: Any, reference: Any, *for_diffusions: Any) -> None:
+def check_discrete(
+    model: RareEventEstimator, reference: RareEventEstimator | None, *for_diffusions: object
+) -> None:
     kind = type(model.problem_)
     if any(argument is not None for argument in for_diffusions):
         raise ValueError(
@@ -29,7 +36,7 @@ def check_discrete(model: Any, reference: Any, *for_diffusions: Any) -> None:
         raise TypeError(f"reference must be fitted on a {kind.__name__}; got {reference.problem_}.")
 
 
-def chain_values(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+def chain_values(model: DoobEstimator, states: np.ndarray, times: np.ndarray) -> np.ndarray:
     values = model.predict_value(states, times)
     # A long-time value is known only up to a constant.
     return (
@@ -42,12 +49,12 @@ def chain_values(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarra
 def on_states(
     evaluate: Callable[..., np.ndarray],
     name: str,
-    model: Any,
-    reference: Any,
-    t: Any,
-    ax: Any,
+    model: RareEventEstimator,
+    reference: RareEventEstimator | None,
+    t: object,
+    ax: "Axes | None",
     style: dict[str, Any],
-) -> Any:
+) -> "Axes":
     """Draw `evaluate(model, states, times)` for a chain or an MDP."""
     if isinstance(model.problem_, MDP):
         states = np.arange(model.problem_.n_states)[:, None]
@@ -73,7 +80,12 @@ def on_states(
     return ax
 
 
-def action_bars(model: Any, reference: Any, ax: Any, style: dict[str, Any]) -> Any:
+def action_bars(
+    model: RareEventEstimator,
+    reference: RareEventEstimator | None,
+    ax: "Axes | None",
+    style: dict[str, Any],
+) -> "Axes":
     ax, states = axes_of(ax), np.arange(model.problem_.n_states)
     width = 0.8 / model.problem_.n_actions
     places = states[:, None] - 0.4 + width * (np.arange(model.problem_.n_actions) + 0.5)

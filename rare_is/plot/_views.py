@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from rare_is._util._validation import as_array, as_states, check_int, check_real, shown
+from rare_is.problems._chain import chain_of
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import dynamics_of, starts_of, stepping_of
 from rare_is.results._paths import Outcome, Steps
@@ -178,9 +179,9 @@ def chain_points(model: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
             f"model is fitted on a chain whose states have {problem.dim} entries, and only one can "
             "be drawn. Use plot.paths with coordinates=, or model.predict."
         )
-    if horizon is None and problem._has_matrix:
-        states = np.arange(problem.moves.shape[0])[:, None]
-        return states[~problem._stops(states)], np.zeros((~problem._stops(states)).sum(), np.int64)
+    if horizon is None and (chain := chain_of(problem)).states:
+        states = np.flatnonzero(~chain.stops(np.arange(chain.states.n)[:, None]))
+        return states[:, None], 0 * states
     steps, _ = visits(model, 1000, 10**6) if horizon else visits(model, 16, _LONGEST)
     points = np.column_stack([steps.states[:, 0], steps.times * (horizon is not None)])
     points = np.unique(points.astype(np.int64), axis=0)
@@ -193,10 +194,9 @@ def chain_points(model: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def chance_of_rising(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return the probability, under a chain's control, of a move to a higher state."""
-    problem, control = model.problem_, model.control_
-    graph = problem._listed(thorough=hasattr(control, "states"))
-    moves = (problem._moves_from if graph is None else graph.moves_from)(states, times)
+    chain, control = chain_of(model.problem_), model.control_
+    moves = chain.moves_from(states, times, thorough=hasattr(control, "states"))
     jumps = moves.successors[:, :, 0] - states
-    if problem._has_matrix and (last := problem.moves.shape[0] - 1) > 2:
+    if chain.states and (last := chain.states.n - 1) > 2:
         jumps = np.where(np.abs(jumps) == last, -jumps, jumps)  # a ring closes
     return (np.exp(control._log_policy(states, times, moves)) * (jumps > 0)).sum(1)

@@ -4,28 +4,30 @@ import dataclasses
 import hashlib
 import math
 import numbers
+from collections.abc import Callable, Collection, Hashable
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rare_is._util._validation import as_array, check_choice, check_int, check_memory, shown
+from rare_is._util._validation import as_array, check_choice, check_int, shown
 from rare_is.problems._base import BaseProblem, stopping_rule
 from rare_is.problems._chain_functions import ChainFunction
-from rare_is.problems._graph import AVOID, FREE, TARGET, Graph, Moves, distinct_rows, state_name
+from rare_is.problems._chain_steps import Chain
+from rare_is.problems._graph import Graph, Moves
 from rare_is.problems._labels import States
-from rare_is.problems._listing import QUICK, THOROUGH, list_matrix, list_states
 from rare_is.problems._matrix import Matrix
 from rare_is.problems._parts import Stopping
-from rare_is.problems._stochastic import as_integers, edge_sources
+from rare_is.problems._stochastic import as_integers
 
-#: Without a horizon, log_weight must be the same at all these times.
-_PROBE_TIMES = (1, 2, 3, 4, 5, 10, 37, 100, 1001, 10**6)
+#: A state, several states, or a value for each.
+_Named = Hashable | Collection[object] | ArrayLike
 
 
-class _Cache(dict[Any, Any]):
+class _Cache(dict[bool, Graph | None]):
     """Shared by replicates, and left out of pickles."""
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Cache, ()
 
 
@@ -97,13 +99,13 @@ class ChainProblem(BaseProblem):
     @classmethod
     def from_matrix(
         cls,
-        P: Any,
+        P: ArrayLike | Collection[object],
         *,
-        x0: Any,
-        log_weight: Any = None,
+        x0: _Named,
+        log_weight: ArrayLike | Collection[object] | Callable[..., object] | None = None,
         horizon: float | None = None,
-        target: Any = None,
-        avoid: Any = None,
+        target: _Named = None,
+        avoid: _Named = None,
         stop_at_target: bool = True,
         max_steps: int | None = None,
     ) -> Self:
@@ -144,28 +146,11 @@ class ChainProblem(BaseProblem):
         self._check_times()
         if callable(self.log_weight):
             self._functions["log_weight"] = ChainFunction(self.log_weight, "log_weight", 2, True)
-        if self._has_matrix:
-            self._check_matrix()
-        else:
+        if callable(self.moves):
             self._check_functions()
-        x, y, t = self._sample_steps()
-        for name, function in self._functions.items():
-            if name == "log_weight":
-                function.probe(*self._as_passed(x, y), t=t)
-                self._log_weights(x, y, t)
-            elif name != "moves":
-                function.probe(y)
-        if (stopped := self._stops(self._starts)).any():
-            first = self._starts[stopped][0]
-            raise ValueError(
-                f"x0={self._states.name(first[0]) if self._has_matrix else state_name(first)} is "
-                "already in target or avoid, so a path would stop at once. Move the start or the "
-                "set, or leave such states out of x0."
-            )
-        if self._has_matrix:
-            self._listed()
-        elif self._stepping().horizon_steps is None:
-            self._steady_weights(x, y)
+        else:
+            self._check_matrix()
+        self._chain().check()
 
     @property
     def dim(self) -> int:
@@ -175,7 +160,7 @@ class ChainProblem(BaseProblem):
     @property
     def labels(self) -> list[str] | None:
         """The labels of a matrix's states as text, in the order of their numbers, or None."""
-        return list(self._states.labels) if self._matrix and self._states.labels else None
+        return list(self._matrix.states.labels or ()) or None if self._matrix else None
 
     def replace(self, **changes: Any) -> Self:
         """Return a changed copy.
@@ -191,9 +176,9 @@ class ChainProblem(BaseProblem):
         """
         if "P" in changes:
             changes["moves"] = changes.pop("P")
-        if self._has_matrix and not callable(changes.get("moves")):
+        if (states := self._chain().states) and not callable(changes.get("moves")):
             given = changes.get("moves", self._matrix or self.moves)
-            changes["moves"] = Matrix.read("P", given, self._states)
+            changes["moves"] = Matrix.read("P", given, states)
             for name in {"x0", "target", "avoid"} - set(changes):
                 if (kept := getattr(self, name)) is not None and kept.dtype.kind == "i":
                     changes[name] = kept[:, None]  # a column is never taken for labels
@@ -216,164 +201,41 @@ class ChainProblem(BaseProblem):
         return f"ChainProblem({', '.join(parts)})"
 
     def _fingerprint(self) -> bytes:
-        if (graph := self._listed()) is not None:
+        chain = self._chain()
+        if (graph := chain.listed()) is not None:
             arrays = [graph.indptr, graph.indices, graph.log_p, graph.weights, graph.kinds]
         else:
-            x, _, t = self._sample_steps()
-            arrays = list(self._moves_from(x, t - 1)[:5])
+            x, _, t = chain.sample_steps()
+            arrays = list(chain.moves_from(x, t - 1)[:5])
         digest = hashlib.sha256(repr(self).encode() + self._starts.tobytes())
         for array in arrays + ([] if self._chances is None else [self._chances]):
             digest.update(array.astype(np.float32 if array.dtype.kind == "f" else int).tobytes())
         return digest.digest()
 
-    @property
-    def _has_matrix(self) -> bool:
-        return not callable(self.moves)
-
-    @property
-    def _states(self) -> States:
-        """The states of a matrix."""
-        return self._matrix.states if self._matrix else States(self.moves.shape[0])
-
     def _stopping(self) -> Stopping:
         return stopping_rule(self.horizon, self.target, self.avoid, self.stop_at_target)
 
+    def _chain(self) -> Chain:
+        states = None
+        if not callable(self.moves):
+            states = self._matrix.states if self._matrix else States(self.moves.shape[0])
+        own = self._starts, self._chances, states, self._functions, self._cache
+        fields = self.moves, self.log_weight, self.target, self.avoid, bool(self.stop_at_target)
+        return Chain(*own, *fields, *self._stepping()[1:3])
+
+    _has_matrix = property(lambda self: not callable(self.moves))
+    _states = property(lambda self: self._chain().states)
+    _sample_steps = property(lambda self: self._chain().sample_steps)
+    _log_weights = property(lambda self: self._chain().log_weights)
+
     def _listed(self, thorough: bool = False) -> Graph | None:
-        """Return the chain with its states listed, or None if they are too many."""
-        if False not in self._cache:
-            self._cache[False] = self._list(False)
-        if not thorough or self._cache[False] is not None:
-            return self._cache[False]
-        if True not in self._cache:
-            self._cache[True] = self._list(True)
-        return self._cache[True]
+        return self._chain().listed(thorough)
 
     def _require_listed(self, who: str) -> Graph:
-        if (graph := self._listed(thorough=True)) is None:
-            raise ValueError(
-                f"{who} needs a list of the states, and this chain has too many (the limits are "
-                f"{THOROUGH.states} states, {THOROUGH.levels} steps from x0 and "
-                f"{THOROUGH.entries:.2g} integers in all successors). Use "
-                "KLActorCritic(approximation='network')."
-            )
-        return graph
-
-    def _list(self, thorough: bool) -> Graph | None:
-        horizon = self._stepping().horizon_steps
-        if self._has_matrix:
-            fields: Any = list_matrix(self.moves) | {"starts": self._starts[:, 0].copy()}
-            fields |= {"names": self._states.labels, "chances": self._chances}
-        else:
-            moves, limits = self._functions["moves"].moves, THOROUGH if thorough else QUICK
-            fields = list_states(self._starts, moves, self._stops, horizon, limits)
-            if fields is None:
-                return None
-        states = fields["states"]
-        x, y = states[edge_sources(fields["indptr"])], states[fields["indices"]]
-        if horizon is None or not getattr(self._functions.get("log_weight"), "takes_time", False):
-            weights, rows = self._steady_weights(x, y)[None], np.zeros(1, np.int64)
-        elif not self._has_matrix and not thorough and horizon * len(x) > QUICK.entries:
-            return None
-        else:
-            what = f"The weights of {len(x)} moves at {horizon} times"
-            check_memory(what, 8.0 * horizon * len(x), "Shorten the horizon, or leave out t.")
-            weights, rows = distinct_rows(
-                self._log_weights(x, y, np.full(len(x), t + 1)) for t in range(horizon)
-            )
-        graph = Graph(
-            **fields,
-            kinds=self._kinds(states),
-            weights=weights,
-            rows=rows,
-            horizon=horizon,
-            has_target=self.target is not None,
-            stop_at_target=bool(self.stop_at_target),
-        )
-        graph.check()
-        return graph
+        return self._chain().require_listed(who)
 
     def _moves_from(self, x: np.ndarray, t: np.ndarray) -> Moves:
-        """Return the moves from states (n, d) at times (n,)."""
-        if (graph := self._listed()) is not None:
-            return graph.moves_from(x, t)
-        successors, log_p = self._functions["moves"].moves(x)
-        rows, slots = np.nonzero(log_p > -np.inf)
-        y = successors[rows, slots]
-        log_weights, kinds = np.zeros(log_p.shape), np.zeros(log_p.shape, np.int8)
-        log_weights[rows, slots] = self._log_weights(x[rows], y, t[rows] + 1)
-        kinds[rows, slots] = self._kinds(y)
-        spoilt = kinds == AVOID
-        if self.target is not None and self._stepping().horizon_steps is not None:
-            spoilt |= (kinds != TARGET) & (t[:, None] + 1 >= self._stepping().horizon_steps)
-        tilted = np.where(spoilt, -np.inf, log_p + log_weights)
-        labels = np.broadcast_to(np.arange(log_p.shape[1]), log_p.shape)
-        return Moves(successors, log_p, log_weights, tilted, kinds, labels)
-
-    def _as_passed(self, *states: np.ndarray) -> list[np.ndarray]:
-        """Return states as the user's functions take them."""
-        return [x[:, 0] if self._has_matrix else x for x in states]
-
-    def _log_weights(self, x: np.ndarray, y: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """Return the log weights (n,) of the steps from `x` to `y` that end at times `t`."""
-        if callable(self.log_weight):
-            values = self._functions["log_weight"].scalars(*self._as_passed(x, y), t=t)
-        elif getattr(self.log_weight, "ndim", 0):
-            values = np.asarray(self.log_weight[x[:, 0], y[:, 0]]).reshape(-1)
-        else:
-            values = np.full(len(x), self.log_weight or 0.0)
-        if not (values < np.inf).all():
-            row = np.argmin(values < np.inf)
-            raise ValueError(
-                f"log_weight is {values[row]} for the step from state {state_name(x[row])} to "
-                f"state {state_name(y[row])} at t={t[row]}. It must be a number or -inf; write a "
-                "constraint with torch.where, since 0 * inf is NaN."
-            )
-        return values
-
-    def _steady_weights(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        first = self._log_weights(x, y, np.ones(len(x), np.int64))
-        if getattr(self._functions.get("log_weight"), "takes_time", False):
-            for t in _PROBE_TIMES[1:]:
-                if not np.array_equal(first, self._log_weights(x, y, np.full(len(x), t))):
-                    raise ValueError(
-                        f"log_weight differs between t=1 and t={t}, which needs a finite horizon; "
-                        f"got horizon={self.horizon}. Give one, or make time part of the state."
-                    )
-        return first
-
-    def _kinds(self, x: np.ndarray) -> np.ndarray:
-        kinds = np.full(len(x), FREE, np.int8)
-        for name, kind in (("target", TARGET), ("avoid", AVOID)):
-            if name in self._functions:
-                inside = self._functions[name].scalars(x)
-                if ((inside != 0) & (inside != 1)).any():
-                    raise ValueError(f"{name} must return booleans; got {shown(inside.tolist())}.")
-                kinds[inside != 0] = kind
-            elif getattr(self, name) is not None:
-                kinds[np.isin(x[:, 0], getattr(self, name))] = kind
-        return kinds
-
-    def _stops(self, x: np.ndarray) -> np.ndarray:
-        kinds = self._kinds(x)
-        return kinds != FREE if self.stop_at_target else kinds == AVOID
-
-    def _sample_steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return a few possible steps near the start, and times at which they end."""
-        rng, n = np.random.default_rng(0), 8 if self.dim == 7 else 7
-        if self._has_matrix:
-            edges = rng.integers(self.moves.nnz, size=n)
-            x, y = edge_sources(self.moves.indptr)[edges, None], self.moves.indices[edges, None]
-        else:
-            x = y = self._starts[rng.integers(len(self._starts), size=n)]
-            for _ in range(min(3, self._stepping().max_steps)):
-                x = np.where(self._stops(y)[:, None], x, y)
-                successors, log_p = self._functions["moves"].moves(x)
-                y = successors[np.arange(n), (log_p + rng.gumbel(size=log_p.shape)).argmax(1)]
-        return (
-            x,
-            y.astype(np.int64),
-            np.linspace(1, self._stepping().horizon_steps or 1, n).astype(np.int64),
-        )
+        return self._chain().moves_from(x, t)
 
     def _check_times(self) -> None:
         check_choice("stop_at_target", self.stop_at_target, (True, False))
@@ -389,9 +251,7 @@ class ChainProblem(BaseProblem):
                 "horizon=inf takes no avoid. For the rate of survival, make log_weight -inf on the "
                 "steps into that set."
             )
-        if not self.stop_at_target and (
-            self.target is None or self._stepping().horizon_steps is None
-        ):
+        if not self.stop_at_target and (self.target is None or self.horizon is None or endless):
             raise ValueError(
                 f"stop_at_target=False needs a target and a finite horizon; got "
                 f"target={shown(self.target)}, horizon={self.horizon}."
@@ -399,6 +259,7 @@ class ChainProblem(BaseProblem):
 
     def _check_matrix(self) -> None:
         matrix = Matrix.read("moves", self.moves)
+        self._set(_matrix=matrix)
         sets = {name: s for name in ("target", "avoid") if (s := getattr(self, name)) is not None}
         found, chances = matrix.states.question(x0=self.x0, **sets)
         for name, indices in found.items():
@@ -413,7 +274,7 @@ class ChainProblem(BaseProblem):
         if chances is not None:
             self._set(x0=np.bincount(found["x0"], chances, matrix.states.n))
             self.x0.flags.writeable = False
-        matrix = matrix.normalised(self._stops(np.arange(matrix.states.n)[:, None]))
+        matrix = matrix.normalised(self._chain().stops(np.arange(matrix.states.n)[:, None]))
         self._set(moves=matrix.closed(), _matrix=dataclasses.replace(matrix, reordered=False))
         if self.log_weight is not None and not callable(self.log_weight):
             weights = matrix.per_move("log_weight", self.log_weight)
@@ -441,3 +302,7 @@ class ChainProblem(BaseProblem):
                     f"log_weight must be a number or a function; got shape {weight.shape}."
                 )
             self._set(log_weight=float(weight))
+
+
+def chain_of(problem: ChainProblem) -> Chain:
+    return problem._chain()

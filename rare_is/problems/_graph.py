@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from rare_is._util._validation import check_memory, shown
@@ -170,7 +171,7 @@ class Graph:
             goes_on = np.bincount(self.sources[row > -np.inf], minlength=self.n_states) > 0
             viable = np.where(stops, viable, goes_on)
 
-    def _allowed(self) -> Any:
+    def _allowed(self) -> sparse.csr_array:
         """Return the graph of the moves that a path may make, when weights ignore time."""
         keep = (self.weights[0] > -np.inf) & ~self.stops[self.sources]
         return adjacency(self.sources[keep], self.indices[keep], self.n_states)
@@ -239,7 +240,7 @@ class Graph:
         else:
             self.kinds = np.where(self._viable(), self.kinds, AVOID).astype(np.int8)
 
-    def _check_irreducible(self, graph: Any, members: np.ndarray) -> None:
+    def _check_irreducible(self, graph: sparse.csr_array, members: np.ndarray) -> None:
         closed = members[closed_classes(graph)[0]]
         if len(closed) < len(members):
             other = np.setdiff1d(members, closed)[:1]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from rare_is.problems._graph import row_keys
 from rare_is.problems._stochastic import edge_sources
@@ -25,7 +26,7 @@ THOROUGH = Limits(500_000, 100_000, 1.5e8)
 _BLOCK = 4096
 
 
-def list_matrix(matrix: Any) -> dict[str, Any]:
+def list_matrix(matrix: sparse.csr_array) -> dict[str, Any]:
     """Return fields of a `Graph` for a CSR matrix of probabilities."""
     indptr, indices = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
     sources, n = edge_sources(indptr), matrix.shape[0]

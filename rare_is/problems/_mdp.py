@@ -55,7 +55,7 @@ class MDP(BaseProblem):
         for array in arrays.values():
             array.flags.writeable = False
         self._set(**arrays, _labels=states.labels)
-        if len(classes := self._closed_classes()) > 1:
+        if len(classes := closed_classes(transitions.sum(0))) > 1:
             one, other = (states.name(members[0]) for members in classes[:2])
             raise ValueError(
                 f"The MDP is reducible: no actions lead from state {one} to state {other} or back, "
@@ -66,14 +66,6 @@ class MDP(BaseProblem):
     def labels(self) -> list[str] | None:
         """The labels of the states as text, in the order of their numbers, or None."""
         return list(self._labels) if self._labels else None
-
-    @property
-    def _states(self) -> States:
-        return States(self.n_states, self._labels)
-
-    def _closed_classes(self) -> list[np.ndarray]:
-        """Return the sets of states that no action leaves."""
-        return closed_classes(sparse.csr_array(self.transitions.sum(0)))
 
     @property
     def n_states(self) -> int:
@@ -95,6 +87,10 @@ class MDP(BaseProblem):
     def _fingerprint(self) -> bytes:
         features = b"" if self.features is None else self.features.tobytes()
         return repr(self).encode() + self.transitions.tobytes() + self.costs.tobytes() + features
+
+
+def states_of(problem: MDP) -> States:
+    return States(problem.n_states, problem._labels)
 
 
 def _read_transitions(given: object) -> tuple[np.ndarray, States, States]:

@@ -1,13 +1,12 @@
 """Checks on transition probabilities, and the graph searches behind them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rare_is._util._validation import as_array, shown
+from rare_is._util._validation import as_array, as_states, shown
 
 #: Rows are rescaled to sum to 1 exactly; this much is put down to single precision.
 _ROW_TOLERANCE = 2e-6
@@ -40,7 +39,7 @@ def check_signs(entries: np.ndarray, rows: np.ndarray, label: Callable[[int], st
         )
 
 
-def as_integers(name: str, value: Any) -> np.ndarray:
+def as_integers(name: str, value: object) -> np.ndarray:
     """Return whole numbers as int64."""
     if isinstance(value, set | frozenset | range):
         value = sorted(value)
@@ -50,7 +49,12 @@ def as_integers(name: str, value: Any) -> np.ndarray:
     return array.astype(np.int64)
 
 
-def as_indices(name: str, value: Any, n_states: int) -> np.ndarray:
+def as_vectors(X: object, dim: int) -> np.ndarray:
+    """Return integer states of shape (n, dim)."""
+    return as_integers("X", as_states("X", X, dim))
+
+
+def as_indices(name: str, value: object, n_states: int) -> np.ndarray:
     """Return state numbers of shape (n,), from a number, a vector or a column."""
     indices = as_integers(name, value)
     if indices.ndim > 2 or indices.shape[1:] not in ((), (1,)):
@@ -79,15 +83,16 @@ def adjacency(
     return sparse.csr_array((lengths, edges), shape=(n_states, n_states))
 
 
-def reachable(graph: Any, origins: np.ndarray) -> np.ndarray:
+def reachable(graph: sparse.sparray, origins: np.ndarray) -> np.ndarray:
     """Tell which states the edges of `graph` lead to from `origins`, themselves included."""
     if len(origins) == 0:
         return np.zeros(graph.shape[0], bool)
     return np.isfinite(csgraph.dijkstra(graph, indices=origins, unweighted=True, min_only=True))
 
 
-def closed_classes(graph: Any) -> list[np.ndarray]:
+def closed_classes(graph: sparse.sparray | np.ndarray) -> list[np.ndarray]:
     """Return the sets of states that communicate and are never left."""
+    graph = sparse.csr_array(graph)  # csgraph would take a tiny entry of an array for none
     n_classes, labels = csgraph.connected_components(graph, connection="strong")
     sources, ends = graph.nonzero()
     leaky = labels[sources[labels[sources] != labels[ends]]]

@@ -1,7 +1,5 @@
 """What the estimators for decision processes share."""
 
-from typing import Any
-
 from numpy.random import SeedSequence
 
 from rare_is.engines._chain import check_policy
@@ -20,7 +18,7 @@ class MDPEstimator(RareEventEstimator):
     _handles_long_time = True
 
     def _estimate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: MDP, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
         _, relative = evaluate(problem, check_policy(self.control_, problem))
         return draw_rate(
@@ -33,8 +31,8 @@ class MDPEstimator(RareEventEstimator):
             verbose=getattr(self, "verbose", 0),
         )
 
-    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
+    def _scoring_estimate(self, problem: MDP, seed: SeedSequence) -> Estimate:
         return self._estimate(problem, Budget(), seed, self._n_jobs(None))
 
-    def _score(self, problem: Any, seed: SeedSequence) -> float:
+    def _score(self, problem: MDP, seed: SeedSequence) -> float:
         return 0.0 - float(evaluate(problem, check_policy(self.control_, problem))[0][0])

@@ -10,8 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from rare_is.controls._chain import ActionTable
 from rare_is.engines._chain import check_policy
+from rare_is.engines._seeds import RandomState
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.exact._policy_iteration import evaluate, improve
+from rare_is.problems._mdp import MDP, states_of
 
 
 class PolicyIterationSolver(MDPEstimator):
@@ -41,7 +43,7 @@ class PolicyIterationSolver(MDPEstimator):
     0.75
     """
 
-    def __init__(self, *, n_jobs: int | None = None, random_state: Any = None) -> None:
+    def __init__(self, *, n_jobs: int | None = None, random_state: RandomState = None) -> None:
         self.n_jobs = n_jobs
         self.random_state = random_state
 
@@ -59,13 +61,13 @@ class PolicyIterationSolver(MDPEstimator):
         """
         check_is_fitted(self)
         _, relative = evaluate(self.problem_, check_policy(self.control_, self.problem_))
-        return relative[self.problem_._states.numbers("X", X)]
+        return relative[states_of(self.problem_).numbers("X", X)]
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(self, problem: MDP, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         policies, costs = zip(*improve(problem), strict=True)
         history = pd.DataFrame({"iteration": np.arange(len(costs)) + 1, "average_cost": costs})
         return {
-            "control_": ActionTable(policies[-1], problem._states.labels),
+            "control_": ActionTable(policies[-1], states_of(problem).labels),
             "average_cost_": costs[-1],
             "history_": history,
             "n_iter_": len(costs),

@@ -5,9 +5,11 @@ from typing import Any
 
 from numpy.random import SeedSequence
 
+from rare_is.engines._seeds import RandomState
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.estimators._policy._training import PolicyTraining
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
+from rare_is.problems._mdp import MDP
 
 
 class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
@@ -88,7 +90,7 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
         warm_start: bool = False,
         n_jobs: int | None = None,
         verbose: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.policy = policy
         self.n_hidden = n_hidden
@@ -106,5 +108,5 @@ class PolicyOnlyLearner(MDPEstimator, IterativeEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _start(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> Training:
+    def _start(self, problem: MDP, seed: SeedSequence, n_jobs: int | None) -> Training:
         return PolicyTraining(self, problem, seed)

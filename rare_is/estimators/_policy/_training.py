@@ -13,7 +13,8 @@ from rare_is.estimators._policy import _kernels as kernels
 from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.exact._policy_iteration import evaluate
 from rare_is.exceptions import SimulationError
-from rare_is.problems._mdp import MDP
+from rare_is.problems._mdp import MDP, states_of
+from rare_is.problems._stochastic import closed_classes
 
 _UPDATES = {
     "transition": kernels.TRANSITION,
@@ -91,10 +92,11 @@ class PolicyTraining(Training):
         width = hidden + 1 if hidden else self.inputs.shape[1]
         self.theta = np.append(first, np.zeros(width * mdp.n_actions))
 
-    def _checked_state(self, given: Any) -> int:
-        if self.mdp._states.labels:
-            given = self.mdp._states.numbers("recurrent_state", given)
-        state, (recurring,) = check_int("recurrent_state", given, 0), self.mdp._closed_classes()
+    def _checked_state(self, given: object) -> int:
+        if self.mdp.labels:
+            given = states_of(self.mdp).numbers("recurrent_state", given)
+        state = check_int("recurrent_state", given, 0)
+        (recurring,) = closed_classes(self.mdp.transitions.sum(0))
         if state >= self.mdp.n_states:
             raise ValueError(
                 f"recurrent_state={state} does not exist; states run to {self.mdp.n_states - 1}."
@@ -163,7 +165,7 @@ class PolicyTraining(Training):
             self.kind, self.theta, self.inputs, self.hidden, self.mdp.n_actions
         )
         return {
-            "control_": ActionTable(table, self.mdp._states.labels),
+            "control_": ActionTable(table, states_of(self.mdp).labels),
             "average_cost_": float(evaluate(self.mdp, table)[0][0]),
             "engine_": "fused",
             "_learned_": {"kind": self.kind, "theta": self.theta.copy(), "age": self.age},
