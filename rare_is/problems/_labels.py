@@ -98,7 +98,7 @@ class States:
         table = self.table("features", value)
         if table.ndim not in (1, 2) or len(table) != self.n or table.size == 0:
             raise ValueError(
-                f"features must have shape ({self.n}, n_features), one row for each state; got "
+                f"features must have shape ({self.n}, F), one row for each state; got "
                 f"shape {table.shape}."
             )
         return table.reshape(self.n, -1)

@@ -173,5 +173,5 @@ def test_bad_mdps(arguments, message):
 
 def test_mdp_takes_sparse_matrices_and_checks_features():
     assert (MDP([sparse.csr_array(P)], [[0], [1], [2]]).transitions == P).all()
-    with pytest.raises(ValueError, match=r"features must have shape \(3, n_features\)"):
+    with pytest.raises(ValueError, match=r"features must have shape \(3, F\)"):
         MDP([P], [[0], [1], [2]], features=[1, 2])
