@@ -27,11 +27,12 @@ def lowest_between(region: Set, a: Tensor, b: Tensor) -> Tensor:
 
     left, right = at(torch.zeros_like(a[:, 0])), at(torch.ones_like(a[:, 0]))
     turns = (left[2] < 0) & (right[2] > 0)
-    lowest, touch = right[1], _TOUCH * torch.minimum(-left[2], right[2])
-    for _ in range(3):  # Newton steps from the lower end find a kink
+    lowest, touch = right[1], _TOUCH * torch.minimum(right[2] - left[2], left[1] + right[1])
+    for _ in range(5):  # Newton steps from the lower end find a kink
         share, level, slope = _chosen(left[1] < right[1], left, right)
         share = share - (level / slope).nan_to_num(0, 0, 0)
-        middle = at(torch.minimum(torch.maximum(share, left[0]), right[0]))
+        is_within = (left[0] < share) & (share < right[0])
+        middle = at(torch.where(is_within, share, (left[0] + right[0]) / 2))
         lowest, falls = torch.minimum(lowest, middle[1]), middle[2] < 0
         left = _chosen(falls, middle, left)
         right = _chosen(falls, right, middle)
