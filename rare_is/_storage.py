@@ -19,9 +19,9 @@ import sysconfig
 import threading
 import types
 import uuid
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, Self, SupportsIndex
 
 import cloudpickle
 import numpy as np
@@ -82,19 +82,18 @@ def _tensor(values: np.ndarray, parameter: bool, requires_grad: bool, device: st
     return tensor.requires_grad_(requires_grad)
 
 
-def _script(saved: bytes) -> Any:
+def _script(saved: bytes) -> torch.jit.ScriptModule:
     return torch.jit.load(io.BytesIO(saved), map_location="cpu")
 
 
-def _frame(columns: dict[Any, np.ndarray]) -> pd.DataFrame:
+def _frame(columns: dict[Hashable, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _is_plain_table(obj: Any) -> bool:
-    """Tell whether `obj` is a DataFrame that its columns, as arrays, describe in full."""
+def _is_plain_table(obj: pd.DataFrame) -> bool:
+    """Tell whether its columns, as arrays, describe `obj` in full."""
     return (
-        type(obj) is pd.DataFrame
-        and obj.index.equals(pd.RangeIndex(len(obj)))
+        obj.index.equals(pd.RangeIndex(len(obj)))
         and obj.columns.is_unique
         and all(isinstance(dtype, np.dtype | pd.StringDtype) for dtype in obj.dtypes)
     )
@@ -134,7 +133,7 @@ class _Pickler(cloudpickle.Pickler):
                 return _tensor, (obj.numpy(force=True), parameter, obj.requires_grad, device)
         if isinstance(obj, torch.jit.ScriptModule | torch.jit.ScriptFunction):
             return _script, (obj.save_to_buffer(_extra_files={}),)
-        if _is_plain_table(obj):  # pandas' own pickles tie it to one version
+        if type(obj) is pd.DataFrame and _is_plain_table(obj):  # pandas' pickles need one version
             return _frame, ({name: obj[name].to_numpy() for name in obj.columns},)
         if isinstance(obj, types.CodeType):
             self._has_code = True
@@ -159,7 +158,7 @@ class _Pickler(cloudpickle.Pickler):
 class _Unpickler(pickle.Unpickler):
     """Finds our own classes and functions wherever they have moved."""
 
-    def find_class(self, module: str, name: str) -> Any:
+    def find_class(self, module: str, name: str) -> object:
         if module.partition(".")[0] != "rare_is":
             return super().find_class(module, name)
         try:
@@ -174,7 +173,7 @@ class _Unpickler(pickle.Unpickler):
 class Stored:
     """Mixin that makes plain `pickle` work, lambdas included, and stamps the format."""
 
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
         return unseal, seal(self)
 
     # Copies stay in this process, so they keep their devices and share their functions.
@@ -183,14 +182,14 @@ class Stored:
         twin.__dict__.update(self.__dict__)
         return twin
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
         with autograd_on():  # or a copy made in inference mode could never be trained
             twin.__dict__.update(copy.deepcopy(self.__dict__, memo))
         return twin
 
 
-def writable_path(name: str, path: Any) -> Path:
+def writable_path(name: str, path: object) -> Path:
     """Return the file that `path` stands for, if one can be put there."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} must be a file's path; got {shown(path)}.")

@@ -112,7 +112,7 @@ class Set(Stored, abc.ABC):
                 return
 
 
-def _vector(name: str, value: ArrayLike, finite: bool = True) -> np.ndarray:
+def _vector(name: str, value: object, finite: bool = True) -> np.ndarray:
     vector = as_array(name, value, finite=finite)
     if vector.ndim > 1 or vector.size == 0:
         raise ValueError(f"{name} must be a number or have shape (d,); got shape {vector.shape}.")

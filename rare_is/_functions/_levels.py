@@ -6,12 +6,13 @@ The test alone decides the level's sign, and the margin its size.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
+
+from rare_is._functions._tensors import Keywords, Operation
 
 #: The level on a boundary that is not part of the set. Single precision holds it too.
 TINY = 2.0**-120
@@ -63,10 +64,10 @@ class _Margins(TorchFunctionMode):
 
     def __torch_function__(
         self,
-        func: Callable[..., object],
+        func: Operation,
         types: Sequence[type],
         args: Sequence[object] = (),
-        kwargs: dict[str, Any] | None = None,
+        kwargs: Keywords = None,
     ) -> object:
         result = func(*args, **(kwargs or {}))
         if isinstance(result, Tensor) and result.dtype == torch.bool:

@@ -5,7 +5,6 @@ import copy
 import itertools
 import math
 import warnings
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -96,7 +95,7 @@ class UserFunction(Stored):
 
     def __init__(
         self,
-        function: Callable[..., object],
+        function: object,
         name: str,
         output: Output,
         states: Tensor,

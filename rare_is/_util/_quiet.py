@@ -8,13 +8,13 @@ import contextlib
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 
 class _InThread(threading.local):
     """Stands for a filter's pattern. It matches nothing, but where a thread has set its own."""
 
-    match = re.compile("(?!)").match
+    match: Callable[[str], object] = re.compile("(?!)").match
 
 
 @contextlib.contextmanager

@@ -6,10 +6,12 @@ import numbers
 import reprlib
 from collections.abc import Collection
 from types import ModuleType
-from typing import Any
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 import torch
+
+T = TypeVar("T")
 
 #: The most memory that one request (stored paths, a grid, a table) may take.
 MEMORY_LIMIT = 4 * 2**30
@@ -23,7 +25,7 @@ def shown(value: object) -> str:
     return _SHORT.repr(value)
 
 
-def unboxed(value: Any) -> Any:
+def unboxed(value: object) -> object:
     """Return the Python number in an array or tensor of one entry, and anything else as it is."""
     if not isinstance(value, np.ndarray | np.generic | torch.Tensor) or math.prod(value.shape) != 1:
         return value
@@ -32,18 +34,21 @@ def unboxed(value: Any) -> Any:
     return value.item()
 
 
-def check_int(name: str, value: Any, minimum: int = 1) -> int:
+def _is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def check_int(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int. A whole float such as 1e6 is accepted."""
     value = unboxed(value)
-    whole = isinstance(value, numbers.Real) and float(value).is_integer()
-    if not whole or isinstance(value, bool) or value < minimum:
-        raise ValueError(f"{name} must be a whole number >= {minimum}; got {shown(value)}.")
-    return int(value)
+    if _is_number(value) and float(value).is_integer() and value >= minimum:
+        return int(value)
+    raise ValueError(f"{name} must be a whole number >= {minimum}; got {shown(value)}.")
 
 
 def check_real(
     name: str,
-    value: Any,
+    value: object,
     low: float = -math.inf,
     high: float = math.inf,
     *,
@@ -51,7 +56,7 @@ def check_real(
 ) -> float:
     """Return `value` as a finite float between the bounds, which `closed` includes."""
     value = unboxed(value)
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if _is_number(value):
         number = float(value)
         if math.isfinite(number) and (low <= number <= high if closed else low < number < high):
             return number
@@ -62,7 +67,7 @@ def check_real(
     raise ValueError(f"{name} must be a finite number{' and'.join(bounds)}; got {shown(value)}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
+def check_choice(name: str, value: T, choices: Collection[object]) -> T:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
         listed = ", ".join(map(repr, choices))
@@ -70,7 +75,7 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
     return value
 
 
-def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
+def as_array(name: str, value: object, *, finite: bool = True) -> np.ndarray:
     """Return a float64 copy of a number, list, array, tensor or DataFrame."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().double().numpy()
@@ -90,7 +95,7 @@ def as_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
     return array
 
 
-def as_states(name: str, value: Any, dim: int) -> np.ndarray:
+def as_states(name: str, value: object, dim: int) -> np.ndarray:
     """Return states of shape (n, dim). A vector is one state, or n states when dim is 1."""
     array = as_array(name, value)
     if array.ndim < 2 and dim == 1:

@@ -3,7 +3,8 @@
 import abc
 import itertools
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -16,6 +17,13 @@ from rare_is.controls._saving import save_control
 
 #: The most states that are evaluated at once, and the most numbers in them.
 _BATCH, _BATCH_ENTRIES = 16_384, 2**17
+
+
+@runtime_checkable
+class HasValue(Protocol):
+    """A control that derives from a value function, `-log Psi`."""
+
+    def _value(self, x: Tensor, t: Tensor) -> Tensor: ...
 
 
 class Control(Stored, torch.nn.Module, abc.ABC):
@@ -51,7 +59,7 @@ class Control(Stored, torch.nn.Module, abc.ABC):
         save_control(self, path)
 
     @abc.abstractmethod
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         """Return the keywords that rebuild this control, up to its `state_dict`."""
 
 
@@ -80,7 +88,9 @@ class DiffusionControl(Control):
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         return self._in_batches(self.forward, X, t)
 
-    def _in_batches(self, function: Any, X: ArrayLike, t: ArrayLike | None) -> np.ndarray:
+    def _in_batches(
+        self, function: Callable[[Tensor, Tensor], Tensor], X: ArrayLike, t: ArrayLike | None
+    ) -> np.ndarray:
         """Apply `function(x, t)` to what a user passed, and return numpy."""
         states = as_states("X", X, self.dim)
         times = as_array("t", 0.0 if t is None else t).reshape(-1)

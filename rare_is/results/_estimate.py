@@ -1,11 +1,9 @@
 """A number with its error bar, and whether to trust them."""
 
 import dataclasses
-import functools
 import math
-import operator
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Iterable, Sequence
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -76,7 +74,9 @@ class Estimate(Stored):
     _notes: tuple[str, ...] = dataclasses.field(default=(), compare=False)
 
     @classmethod
-    def _from_tally(cls, tally: Tally, notes: Iterable[str] = (), **fields: Any) -> Self:
+    def _from_tally(
+        cls, tally: Tally, notes: Iterable[str] = (), _streams: frozenset[str] = frozenset()
+    ) -> Self:
         n, logs, tail = tally.n_paths, tally.log_weights, tail_index(tally)
         notes = tuple(dict.fromkeys(notes))
         # Equal weights do not rule out one path in n that differs.
@@ -100,7 +100,7 @@ class Estimate(Stored):
             warnings=(*notes, *diagnose(tally, tail)),
             _tally=tally,
             _notes=notes,
-            **fields,
+            _streams=_streams,
         )
 
     @property
@@ -135,11 +135,15 @@ class Estimate(Stored):
         -------
         low, high : float
         """
-        upper = (1 + check_real("level", level, 0, 1)) / 2
+        width = self._quantile(level) * self.relative_error
         if self.relative_error == math.inf:
             return 0.0, math.inf
-        width = float(special.stdtrit(min(self._dof, 1e9), upper)) * self.relative_error
         return (self.value * (1 - width) if width < 1 else 0.0), self.value * (1 + width)
+
+    def _quantile(self, level: float) -> float:
+        """Return how many standard errors a confidence interval reaches to each side."""
+        upper = (1 + check_real("level", level, 0, 1)) / 2
+        return float(special.stdtrit(min(self._dof, 1e9), upper))
 
     def merge(self, *others: "Estimate") -> "Estimate":
         """Pool independent estimates of the same problem, as if their paths were one sample.
@@ -157,25 +161,18 @@ class Estimate(Stored):
         -------
         Estimate
         """
-        parts: list[Any] = []
-        for given in (self, *others):
-            parts.extend(given if isinstance(given, list | tuple) else [given])
+        parts = listed(self, *others)
         if not parts or not all(isinstance(part, Estimate) for part in parts):
             raise TypeError(f"merge takes Estimate objects; got {shown(parts)}.")
-        streams = frozenset().union(*(part._streams for part in parts))
-        if len(streams) < sum(len(part._streams) for part in parts):
-            raise ValueError(
-                "These estimates share random numbers, so pooling them would shrink the error bar "
-                "for nothing. Draw each with its own estimate(random_state=...)."
-            )
+        streams = joint_streams(parts)
         if len({part.bias is None for part in parts}) > 1:
             raise ValueError("Cannot merge estimates drawn with and without extrapolate=True.")
         notes = _disagreement(parts)
-        if any(part._tally is None for part in parts):
+        tallies = [part._tally for part in parts if part._tally is not None]
+        if len(tallies) < len(parts):
             return _weighted_mean(parts, notes, streams)
         notes += [note for part in parts for note in part._notes]
-        tally = functools.reduce(operator.add, (part._tally for part in parts))
-        return Estimate._from_tally(tally, notes, _streams=streams)
+        return Estimate._from_tally(sum(tallies[1:], tallies[0]), notes, _streams=streams)
 
     def to_series(self) -> pd.Series:
         """Return the fields as a pandas Series, for a row of a table."""
@@ -193,8 +190,28 @@ class Estimate(Stored):
             percent = 100 * self.relative_error
             head = f"{self.value:#.{digits}g} +- {self.stderr:.2g} ({percent:.2g} %)"
         bias = "" if self.bias is None else f", bias removed {self.bias:.2g}"
+        return self._described(head + bias)
+
+    def _described(self, head: str) -> str:
         verdict = "reliable" if self.reliable else "NOT RELIABLE, see .warnings"
-        return f"Estimate({head}{bias}, {self.n_paths} paths, {verdict})"
+        return f"{type(self).__name__}({head}, {self.n_paths} paths, {verdict})"
+
+
+def listed(*given: Estimate) -> list[Estimate]:
+    """Return the arguments of `merge`, with lists among them unpacked."""
+    groups = (part if isinstance(part, list | tuple) else [part] for part in given)
+    return [part for group in groups for part in group]
+
+
+def joint_streams(parts: Sequence[Estimate]) -> frozenset[str]:
+    """Return the random streams behind `parts`, and refuse any that two of them share."""
+    streams = frozenset().union(*(part._streams for part in parts))
+    if len(streams) < sum(len(part._streams) for part in parts):
+        raise ValueError(
+            "These estimates share random numbers, so pooling them would shrink the error bar "
+            "for nothing. Draw each with its own estimate(random_state=...)."
+        )
+    return streams
 
 
 def _disagreement(parts: list[Estimate]) -> list[str]:

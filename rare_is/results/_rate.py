@@ -7,10 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from rare_is._util._validation import check_real
-from rare_is.results._estimate import Estimate
+from rare_is.results._estimate import Estimate, joint_streams, listed
 from rare_is.results._tally import Moments
 
 #: Rounding error of a rate: no error bar is smaller.
@@ -80,8 +78,7 @@ class RateEstimate(Estimate):
         -------
         low, high : float
         """
-        upper = (1 + check_real("level", level, 0, 1)) / 2
-        width = float(special.stdtrit(self._dof, upper)) * self.stderr
+        width = self._quantile(level) * self.stderr
         return self.value - width, self.value + width
 
     def merge(self, *others: Estimate) -> "RateEstimate":
@@ -96,19 +93,17 @@ class RateEstimate(Estimate):
         -------
         RateEstimate
         """
-        parts: list[Any] = [self]
-        for given in others:
-            parts.extend(given if isinstance(given, list | tuple) else [given])
-        if not all(isinstance(part, RateEstimate) for part in parts):
+        given = listed(self, *others)
+        parts = [part for part in given if isinstance(part, RateEstimate)]
+        if len(parts) < len(given):
             raise TypeError("A long-time rate can only be merged with other long-time rates.")
-        streams = Estimate.merge(*parts)._streams  # refuses shared random numbers
         return self._from_moments(
             sum((part._moments for part in parts), Moments()),
             [note for part in parts for note in part.warnings],
             n_steps=sum(part.n_steps for part in parts),
             lower_bound=any(part.lower_bound for part in parts),
             _is_cost=self._is_cost,
-            _streams=streams,
+            _streams=joint_streams(parts),
         )
 
     def to_series(self) -> pd.Series:
@@ -120,11 +115,7 @@ class RateEstimate(Estimate):
         name = "average cost" if self._is_cost else "SCGF"
         digits = 2 + int(np.clip(-math.log10(min(self.relative_error, 1)), 1, 10))
         bound = ", a lower bound" if self.lower_bound else ""
-        verdict = "reliable" if self.reliable else "NOT RELIABLE, see .warnings"
-        return (
-            f"RateEstimate({name} {self.value:.{digits}g} +- {self.stderr:.2g}{bound}, "
-            f"{self.n_paths} paths, {verdict})"
-        )
+        return self._described(f"{name} {self.value:.{digits}g} +- {self.stderr:.2g}{bound}")
 
 
 def _standard_error(moments: Moments) -> float:

@@ -1,13 +1,12 @@
 """Reaction coordinates: how far a state has come. Any keeps the estimate unbiased."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from rare_is._functions._user import UserFunction, probe_states
 from rare_is._storage import Stored
 from rare_is._util._validation import shown
+from rare_is.controls._base import HasValue
 from rare_is.estimators._shared._given import as_control
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import costs_of, starts_of, stopping_of
@@ -44,7 +43,7 @@ class Given(Coordinate):
 class Value(Coordinate):
     """`log Psi` as a fitted control knows it: the best coordinate, where it is right."""
 
-    def __init__(self, control: Any) -> None:
+    def __init__(self, control: HasValue) -> None:
         super().__init__()
         self.control, self.takes_time = control, getattr(control, "clock", "even") != "none"
 
@@ -85,14 +84,13 @@ class Progress(Coordinate):
 
     def _height(self, x: Tensor) -> Tensor:
         problem = self.problem
-        if stopping_of(problem).target is not None:
+        if problem.target is not None:
             return _gap(problem, x)
         return costs_of(problem).terminal(x, torch.full_like(x[:, 0], problem.horizon or 0))
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
-        return (self.first - self._height(x)) * torch.exp(
-            self.bend * (_elapsed(self.problem, t) - 1)
-        )
+        discount = torch.exp(self.bend * (_elapsed(self.problem, t) - 1))
+        return (self.first - self._height(x)) * discount
 
 
 class Age(Coordinate):
@@ -117,13 +115,11 @@ def _gap(problem: Problem, x: Tensor) -> Tensor:
     if not isinstance(target, Box) or problem.dim == 1:
         return level
     # A box's level sees only the furthest coordinate, and would not reward crossing one by one.
-    sides = (x.new_tensor(target.low) - x).clamp_min(0) + (x - x.new_tensor(target.high)).clamp_min(
-        0
-    )
-    return torch.where(level > 0, sides.sum(1), level)
+    below, above = x.new_tensor(target.low) - x, x - x.new_tensor(target.high)
+    return torch.where(level > 0, (below.clamp_min(0) + above.clamp_min(0)).sum(1), level)
 
 
-def coordinate_for(problem: Problem, given: Any) -> Coordinate:
+def coordinate_for(problem: Problem, given: object) -> Coordinate:
     """Return the coordinate that the hyperparameter `reaction_coordinate` stands for."""
     name = "reaction_coordinate"
     if given is None:
@@ -135,7 +131,7 @@ def coordinate_for(problem: Problem, given: Any) -> Coordinate:
     if not hasattr(given, "predict"):
         return Given(UserFunction(given, name, "scalar", probe_states(starts_of(problem))))
     control = as_control(name, given, problem)
-    if not hasattr(control, "_value"):
+    if not isinstance(control, HasValue):
         raise ValueError(
             f"{name}={shown(given)} has no value function. Pass a fitted HJBSolver or LSMCSolver, "
             "or a function of x that grows towards the target."

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,9 @@ from numpy.random import SeedSequence
 from sklearn.utils.validation import check_is_fitted
 
 from rare_is._util._calculus import autograd_on
+from rare_is._util._types import DeviceLike, DTypeLike, RandomState
 from rare_is._util._validation import check_int, check_memory, check_real
+from rare_is.controls._base import Control
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
@@ -83,16 +85,16 @@ class SplittingEstimator(RareEventEstimator):
     def __init__(
         self,
         *,
-        reaction_coordinate: Any = None,
+        reaction_coordinate: Callable[..., object] | RareEventEstimator | Control | None = None,
         n_replicas: int = 2048,
         kill_fraction: float = 0.5,
         max_levels: int = 1000,
         engine: str = "auto",
-        device: Any = "cpu",
-        dtype: Any = None,
+        device: DeviceLike = "cpu",
+        dtype: DTypeLike = None,
         n_jobs: int | None = None,
         verbose: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.reaction_coordinate = reaction_coordinate
         self.n_replicas = n_replicas
@@ -105,7 +107,9 @@ class SplittingEstimator(RareEventEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def sample(self, n_paths: int, *, random_state: Any = None, n_jobs: int | None = None) -> Paths:
+    def sample(
+        self, n_paths: int, *, random_state: RandomState = None, n_jobs: int | None = None
+    ) -> Paths:
         """Draw paths to the target: the last replicas of one run, with every step.
 
         They share their beginnings, so they are not independent, but the mean of their weights
@@ -137,7 +141,7 @@ class SplittingEstimator(RareEventEstimator):
             warnings.warn(note, ReliabilityWarning, stacklevel=2)
         return paths
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(self, problem: Problem, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
         size = min(_checked_size("n_replicas", self.n_replicas, problem), _TRIAL_REPLICAS)
         coordinate = copy.deepcopy(coordinate_for(problem, self.reaction_coordinate))
         engine = self._bare_engine(problem, n_jobs, coordinate)
@@ -191,18 +195,18 @@ class SplittingEstimator(RareEventEstimator):
         return self._setup(problem, engine, self._coordinate_, self._lifetime_)
 
     def _estimate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: Problem, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
         size = _checked_size("n_replicas", self.n_replicas, problem)
         return draw_runs(
             self._fitted_setup(problem, n_jobs), size, budget, seed, n_jobs, self.verbose
         )
 
-    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
+    def _scoring_estimate(self, problem: Problem, seed: SeedSequence) -> Estimate:
         return self._estimate(problem, Budget(SCORE_PATHS), seed, self._n_jobs(None))
 
 
-def _checked_size(name: str, value: Any, problem: Problem, minimum: int = 2) -> int:
+def _checked_size(name: str, value: object, problem: Problem, minimum: int = 2) -> int:
     size = check_int(name, value, minimum)
     # A replica sets some tens of records, each a state.
     check_memory(f"{name}={size}", 1000.0 * size * (problem.dim + 6), f"Lower {name}.")

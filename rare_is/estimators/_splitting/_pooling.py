@@ -5,8 +5,7 @@ import functools
 import itertools
 import math
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -50,7 +49,7 @@ class Pool:
 
 def run_many(setup: Setup, sizes: Sequence[int], seed: SeedSequence, n_jobs: int | None) -> Pool:
     """Make one run for each number of replicas."""
-    tasks: list[Any] = []
+    tasks: list[Callable[[], Pool]] = []
     for size, equal in itertools.groupby(sizes):
         n_runs = len(list(equal))
         # Runs share calls of the engine, whose fixed cost is high in torch.
@@ -68,7 +67,7 @@ def _task(setup: Setup, n_runs: int, size: int, seed: SeedSequence) -> Pool:
 
 
 def draw_runs(
-    setup: Setup, size: int, budget: Budget, seed: SeedSequence, n_jobs: int | None, verbose: Any
+    setup: Setup, size: int, budget: Budget, seed: SeedSequence, n_jobs: int | None, verbose: bool
 ) -> Estimate:
     """Estimate Psi in waves of runs. As in `draw_estimate`, a wave is sized before it starts."""
     budget = Budget(DEFAULT_RUNS * size) if budget.is_empty else budget

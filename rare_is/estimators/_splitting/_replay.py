@@ -16,7 +16,7 @@ def whole_paths(population: Population) -> Paths:
     assert legs is not None
     problem, engine, n = setup.problem, setup.engine, len(heads)
     d, m, lengths = problem.dim, problem.noise_dim, heads["step"].copy()
-    size = int(lengths.sum())
+    size, dt = int(lengths.sum()), stepping_of(problem).dt
     advice = "Ask for fewer; estimate() stores none."
     check_memory(f"Storing n_paths={n} paths", 8.0 * size * (d + 2 * m + 2), advice)
     states, increments, costs = np.zeros((size, d)), np.zeros((size, m)), np.zeros(size)
@@ -40,7 +40,7 @@ def whole_paths(population: Population) -> Paths:
             states[target], increments[target] = steps.states[source], steps.increments[source]
             costs[target] = leg.costs[row] + steps.costs[source]
             pieces[path], stops[path] = leg.parents[row], leg.steps[row]
-    times = (np.arange(size) - np.repeat(offsets, lengths)) * stepping_of(problem).dt
+    times = (np.arange(size) - np.repeat(offsets, lengths)) * dt
     log_share = population.log_weights[0] + np.log(n)
     counted = population.log_payoffs > -np.inf
     return Paths(
@@ -50,6 +50,6 @@ def whole_paths(population: Population) -> Paths:
         outcomes=population.outcomes,
         n_steps=lengths,
         final_states=heads["x"].copy(),
-        final_times=lengths * stepping_of(problem).dt,
+        final_times=lengths * dt,
         steps=Steps(lengths, states, times, np.zeros((size, m)), increments, costs),
     )

@@ -10,7 +10,7 @@ random number. That turns a small `E exp(-tau)` into the chance of a rare event.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -79,7 +79,7 @@ class Population:
     ) -> None:
         self.setup, self.shape, self.seed = setup, (n_runs, size), seed
         self.rng = np.random.default_rng(child(seed, "choices"))
-        self.control = neutral_control(setup.problem)
+        self.control, self.stepping = neutral_control(setup.problem), stepping_of(setup.problem)
         n, starts = n_runs * size, starts_of(setup.problem)
         # `paid` is the part of the cost that risk of death has already accounted for.
         point = [("x", float, starts.shape[1:]), ("step", int), ("cost", float), ("paid", float)]
@@ -97,7 +97,7 @@ class Population:
         self.legs: list[Leg] | None = [] if keep_legs else None
         self.n_legs = self.n_pieces = 0
         self.notes: list[str] = []
-        self._prepared: dict[int | None, Any] = {}
+        self._prepared: dict[int | None, object] = {}
 
     def run(self) -> list[Run]:
         """Split until every run has ended."""
@@ -175,7 +175,7 @@ class Population:
 
     def _advance(self, replicas: np.ndarray) -> None:
         """Run replicas from their heads to their ends."""
-        setup, problem, span = self.setup, self.setup.problem, self.setup.lifetime
+        setup, span, dt = self.setup, self.setup.lifetime, self.stepping.dt
         self.heads["score"][replicas], self.log_payoffs[replicas] = -np.inf, -np.inf
         limits = self.heads["paid"][replicas] + self.rng.exponential(size=len(replicas))
         found = [self.records]
@@ -194,9 +194,7 @@ class Population:
             self.n_pieces += len(heads)
             records = heads.take(owners)
             records["x"], records["score"] = steps.states[rows], steps._scores[rows]
-            records["step"] += (
-                np.rint(steps.times[rows] / stepping_of(problem).dt).astype(int) - clocks[owners]
-            )
+            records["step"] += np.rint(steps.times[rows] / dt).astype(int) - clocks[owners]
             records["cost"] += steps.costs[rows]
             records["paid"] = paid_then
             found.append(records)
@@ -207,11 +205,8 @@ class Population:
             self.n_steps += self._per_run(replicas, paths.n_steps)
             self.outcomes[replicas] = np.where(alive, paths.outcomes, Outcome.AVOID)
             self._pay(replicas[alive & paths.counted])
-            going = (
-                alive
-                & (paths.outcomes == Outcome.TRUNCATED)
-                & (heads["step"] < stepping_of(problem).max_steps)
-            )
+            going = alive & (paths.outcomes == Outcome.TRUNCATED)
+            going &= heads["step"] < self.stepping.max_steps
             if span is None or Options(deadline=setup.deadline).expired():
                 break
             replicas, limits, span = replicas[going], limits[going], span + (span + 3) // 4
@@ -230,8 +225,8 @@ class Population:
         # Where time plays no part, the clock can be set so that each is cut when it should be.
         wanted = np.full(len(steps), float(span))
         if not callable(problem.running_cost):
-            wanted = (limits - heads["cost"]) / (problem.running_cost * stepping_of(problem).dt) + 1
-        last = stepping_of(problem).max_steps
+            wanted = (limits - heads["cost"]) / (problem.running_cost * self.stepping.dt) + 1
+        last = self.stepping.max_steps
         return last - np.clip(wanted, 1, last - steps).astype(int), last
 
     def _simulate(self, heads: np.ndarray, clocks: np.ndarray, last: int | None) -> Paths:
@@ -258,10 +253,7 @@ class Population:
 
     def _pay(self, replicas: np.ndarray) -> None:
         problem, heads = self.setup.problem, self.heads.take(replicas)
-        x, t = (
-            torch.from_numpy(heads["x"].copy()),
-            torch.from_numpy(heads["step"] * stepping_of(problem).dt),
-        )
+        x, t = map(torch.from_numpy, (heads["x"].copy(), heads["step"] * self.stepping.dt))
         with torch.no_grad():
             logs = heads["paid"] - heads["cost"] - costs_of(problem).terminal(x, t).numpy()
         self.outcomes[replicas[~(logs < np.inf)]] = Outcome.DIVERGED
