@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is._util._validation import as_array, check_int, check_real, import_extra, shown
@@ -42,7 +43,7 @@ class _Interface:
         self.dim, self.noise_dim = problem.dim, problem.noise_dim
         self.has_clock = is_time_dependent(problem)
 
-    def spaces(self) -> tuple[Any, Any]:
+    def spaces(self) -> tuple[gymnasium.spaces.Box, gymnasium.spaces.Box]:
         """Return the spaces of one observation and of one action."""
         # Finite bounds, since parts of Gymnasium cannot take infinite ones.
         largest, box = float(np.finfo(np.float32).max), gymnasium.spaces.Box
@@ -84,7 +85,7 @@ class _Episodes:
             rows[:, :-4], rows[:, -4] * stepping_of(self.problem).dt
         ).numpy()
 
-    def step(self, actions: Any, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    def step(self, actions: ArrayLike, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """Return rewards, terminations, truncations, and log weights for paths that end."""
         problem, shape = self.problem, (len(self.rows), self.problem.noise_dim)
         if self.rows[:, -1].any():
@@ -172,7 +173,7 @@ class ProblemEnv(gymnasium.Env):
         self._episodes.reset(np.ones(1, bool), self.np_random)
         return self._episodes.observations()[0], {}
 
-    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Take an action of shape (m,); return observation, reward, terminated, truncated, info."""
         results = self._episodes.step(action, self.np_random)
         reward, terminated, truncated, log_weight = (column.item() for column in results)
@@ -231,7 +232,9 @@ class ProblemVectorEnv(gymnasium.vector.VectorEnv):
         self._ended = self._ended & ~which
         return self._episodes.observations(), {}
 
-    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+    def step(
+        self, actions: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         """Take actions of shape (num_envs, m); return a batch of what `ProblemEnv.step` does."""
         episodes, restarting = self._episodes, self._ended
         with contextlib.suppress(TypeError, ValueError):  # the step names what is wrong with them
@@ -260,7 +263,7 @@ class _Policy:
     def __init__(self, policy: Any, interface: _Interface) -> None:
         self.policy, self.interface = policy, interface
 
-    def __call__(self, x: Any, t: Any) -> Tensor:
+    def __call__(self, x: Tensor | np.ndarray, t: Tensor | np.ndarray) -> Tensor:
         observations = self.interface.observe(torch.as_tensor(x), torch.as_tensor(t))
         if hasattr(self.policy, "predict"):
             actions = self.policy.predict(observations.detach().numpy(), deterministic=True)[0]
@@ -269,7 +272,9 @@ class _Policy:
         return torch.as_tensor(actions).clamp(-self.interface.max_action, self.interface.max_action)
 
 
-def policy_to_control(policy: Any, env: Any) -> FunctionControl:
+def policy_to_control(
+    policy: object, env: gymnasium.Env | gymnasium.vector.VectorEnv
+) -> FunctionControl:
     """Wrap a policy that was trained on one of these environments as a control.
 
     Give the result to `MonteCarloEstimator(control=...)`, or to a learner as `init`. The

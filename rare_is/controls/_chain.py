@@ -11,9 +11,10 @@ from torch import Tensor
 
 from rare_is._util._validation import check_memory
 from rare_is.controls._base import Control
-from rare_is.problems._chain import ChainProblem, chain_of
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import Graph, Moves, StateIndex, state_name
 from rare_is.problems._labels import States
+from rare_is.problems._seams import chain_of
 from rare_is.problems._stochastic import as_integers, as_vectors
 
 

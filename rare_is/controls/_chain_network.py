@@ -12,8 +12,9 @@ from torch import Tensor
 from rare_is._util._validation import shown
 from rare_is.controls._chain import ChainControl, check_times
 from rare_is.controls._network import dense_layers
-from rare_is.problems._chain import ChainProblem, chain_of
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import Moves
+from rare_is.problems._seams import chain_of
 
 
 class Perceptron(torch.nn.Module):

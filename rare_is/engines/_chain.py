@@ -8,10 +8,10 @@ from rare_is.controls._base import Control
 from rare_is.controls._chain import ActionTable, ChainControl, ChainTable
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._walk import cumulate, walk
-from rare_is.problems._chain import ChainProblem, chain_of
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import AVOID, TARGET
 from rare_is.problems._mdp import MDP
-from rare_is.problems._seams import starts_of, stopping_of
+from rare_is.problems._seams import chain_of, starts_of, stopping_of
 from rare_is.problems._stochastic import edge_sources
 from rare_is.results._paths import Outcome, Paths, Steps
 

@@ -14,6 +14,7 @@ from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import chain_of
 
 
 class _Kind(NamedTuple):
@@ -25,7 +26,7 @@ class _Kind(NamedTuple):
 
 
 def _own_moves(problem: ChainProblem) -> Control:
-    graph = problem._listed()
+    graph = chain_of(problem).listed()
     return OwnDynamics(problem) if graph is None else ChainTable.on(graph, graph.log_p[None])
 
 

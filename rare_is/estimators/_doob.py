@@ -17,7 +17,8 @@ from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.exact._doob import solve
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem
-from rare_is.problems._chain import ChainProblem, chain_of
+from rare_is.problems._chain import ChainProblem
+from rare_is.problems._seams import chain_of
 from rare_is.results._rate import ROUNDING
 
 #: An error in `log_value_` above the first is reported, and above the second is refused.

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from rare_is._util._validation import as_array, shown
-from rare_is.engines._seeds import child, root_seed
+from rare_is.controls._chain import ChainControl, ChainTable
+from rare_is.engines._seeds import RandomState, child, root_seed
 from rare_is.estimators._actor_critic._estimator import KLActorCritic
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._shared._doob_base import DoobEstimator
@@ -22,19 +23,19 @@ from rare_is.exact._doob import stationary
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import costs_of, stopping_of
+from rare_is.problems._seams import chain_of, costs_of, stopping_of
 
 #: The steady state of a learned control is sampled by this many paths, at this many times.
 _PATHS, _TIMES = 32, 200
 
 
 def scgf_sweep(
-    make_problem: Callable[[float], Any],
+    make_problem: Callable[[float], ChainProblem | Problem],
     biases: ArrayLike,
-    estimator: Any = None,
+    estimator: KLActorCritic | DoobSolver | None = None,
     *,
     verbose: bool = False,
-    random_state: Any = None,
+    random_state: RandomState = None,
 ) -> pd.DataFrame:
     """Find the scaled cumulant generating function of an observable at many biases.
 
@@ -140,7 +141,9 @@ def _passes(grid: np.ndarray) -> list[list[int]]:
     return sides + [side[:0:-1] for side in sides] or [[middle]]
 
 
-def _long_time_problem(make_problem: Callable[[float], Any], s: float) -> Any:
+def _long_time_problem(
+    make_problem: Callable[[float], ChainProblem | Problem], s: float
+) -> ChainProblem | Problem:
     problem = make_problem(s)
     if not (isinstance(problem, ChainProblem | Problem) and stopping_of(problem).is_long_time):
         raise ValueError(
@@ -150,12 +153,14 @@ def _long_time_problem(make_problem: Callable[[float], Any], s: float) -> Any:
     return problem
 
 
-def _steady_averages(model: Any, other: Any, seed: SeedSequence) -> tuple[float, float]:
+def _steady_averages(
+    model: KLActorCritic | DoobSolver, other: ChainProblem | Problem, seed: SeedSequence
+) -> tuple[float, float]:
     """Return, in unit time, how much more log weight `other` gives the paths, and their entropy."""
     problem, control = model.problem_, model.control_
     if isinstance(model, DoobSolver):
-        graph = problem._listed(thorough=True)
-        shares = stationary(graph, control._values[0], model.tol, model.max_iter)
+        graph = chain_of(problem).require_listed("DoobSolver")
+        shares = stationary(graph, model._log_psi(graph.states), model.tol, model.max_iter)
         x, shares = graph.states[shares > 0], shares[shares > 0]
     else:
         engine, burn = model._engine(problem, model.n_jobs), burn_in(problem, control)
@@ -164,18 +169,18 @@ def _steady_averages(model: Any, other: Any, seed: SeedSequence) -> tuple[float,
         steps = run_on(engine, control, _PATHS, child(seed, 1), **options).steps
         assert steps is not None
         x, shares = steps.states, np.full(len(steps.states), 1 / len(steps.states))
-    if isinstance(problem, Problem):
+    if isinstance(other, Problem):
         states = torch.from_numpy(x).double()
         with torch.no_grad():
             change = costs_of(problem).running(states) - costs_of(other).running(states)
         return float(change.mean()), -float(np.square(control.predict(x)).sum(1).mean()) / 2
     t = np.zeros(len(x), np.int64)
-    graph = problem._listed(thorough=hasattr(control, "states"))
-    moves = problem._moves_from(x, t) if graph is None else graph.moves_from(x, t)
+    assert isinstance(control, ChainControl)
+    moves = chain_of(problem).moves_from(x, t, thorough=isinstance(control, ChainTable))
     log_policy = control._log_policy(x, t, moves)
     made = np.nonzero(log_policy > -np.inf)
     flows = shares[made[0]] * np.exp(log_policy[made])
-    weights = other._log_weights(x[made[0]], moves.successors[made], t[made[0]] + 1)
+    weights = chain_of(other).log_weights(x[made[0]], moves.successors[made], t[made[0]] + 1)
     return float(flows @ (weights - moves.log_weights[made])), -float(flows @ log_policy[made])
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from rare_is.problems._mdp import MDP
 from rare_is.problems._stochastic import closed_classes
@@ -17,7 +16,7 @@ def evaluate(mdp: MDP, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     np.fill_diagonal(chain, 0.0)
     outflow = np.diag(chain.sum(1)) - chain
     gains, relative, transient = np.zeros(n), np.zeros(n), np.ones(n, bool)
-    for members in closed_classes(sparse.csr_array(chain)):
+    for members in closed_classes(chain):
         # Equation (4) of Mizutani (1999); the gain takes the place of the first state's cost.
         system = outflow[np.ix_(members, members)]
         system[:, 0] = 1.0

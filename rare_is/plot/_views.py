@@ -10,9 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from rare_is._util._validation import as_array, as_states, check_int, check_real, shown
-from rare_is.problems._chain import chain_of
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import dynamics_of, starts_of, stepping_of
+from rare_is.problems._seams import chain_of, dynamics_of, starts_of, stepping_of
 from rare_is.results._paths import Outcome, Steps
 
 TIME = "t"

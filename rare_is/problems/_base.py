@@ -5,13 +5,13 @@ import dataclasses
 import math
 import secrets
 import warnings
-from collections.abc import Collection
-from typing import Any, Self
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from rare_is._storage import Stored
-from rare_is._util._validation import check_int, shown
+from rare_is._util._validation import check_choice, check_int, shown
 from rare_is.problems._parts import Stepping, Stopping
 
 _DEFAULT_MAX_STEPS = 1_000_000
@@ -22,6 +22,9 @@ _IMPLICIT_REPLICATES = 20
 class BaseProblem(Stored):
     """A question, with nothing simulated."""
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
+    #: The fields that `repr` shows by their size.
+    _matrices: ClassVar[tuple[str, ...]] = ()
     _starts: np.ndarray
     #: Tells a replicate's random streams from those of its siblings.
     _stream: tuple[int, ...] = ()
@@ -50,6 +53,52 @@ class BaseProblem(Stored):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         """Return replicates. scikit-learn calls this on a problem that it must split into folds."""
         return np.fromiter(self.replicates(_IMPLICIT_REPLICATES), dtype=object)
+
+    def _fields(self) -> dict[str, object]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+
+    def _replaced(self, changes: Mapping[str, object]) -> Self:
+        if unknown := sorted(set(changes) - set(known := self._fields())):
+            raise TypeError(
+                f"A {type(self).__name__} has no field {unknown[0]!r}; it has {', '.join(known)}."
+            )
+        changed = dataclasses.replace(self, **changes)
+        changed._set(_stream=self._stream, _entropy=self._entropy)
+        return changed
+
+    def __repr__(self) -> str:
+        parts = []
+        for name, value in self._fields().items():
+            if name in self._matrices and len(shape := getattr(value, "shape", ())) == 2:
+                parts.append("{}=<{} x {} matrix>".format(name, *shape))
+            elif isinstance(value, np.ndarray):
+                parts.append(f"{name}={shown(value.tolist())}")
+            elif callable(value):
+                parts.append(f"{name}={getattr(value, '__name__', type(value).__name__)}")
+            elif value != self.__dataclass_fields__[name].default:
+                parts.append(f"{name}={value!r}")
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _check_ends(self, survival: str) -> None:
+        """Check that paths end, and can count. `survival` is advice for a rate with `avoid`."""
+        given = self._fields()
+        check_choice("stop_at_target", given["stop_at_target"], (True, False))
+        if given["max_steps"] is not None:
+            self._set(max_steps=check_int("max_steps", given["max_steps"]))
+        target, horizon = given["target"], given["horizon"]
+        if target is None and horizon is None:
+            raise ValueError(
+                "Give a target, a horizon or both; got neither, so no path would ever count."
+            )
+        if horizon == math.inf and target is None and given["avoid"] is not None:
+            raise ValueError(
+                f"horizon=inf asks for a long-time rate, which takes no avoid. {survival}"
+            )
+        if not given["stop_at_target"] and (target is None or horizon in (None, math.inf)):
+            raise ValueError(
+                "stop_at_target=False asks whether a path is in target at the horizon, so it "
+                f"needs a target and a finite horizon; got target={shown(target)}, {horizon=}."
+            )
 
     def _fingerprint(self) -> bytes:
         """Return bytes that are the same in every process, and differ between problems."""

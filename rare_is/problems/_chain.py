@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rare_is._util._validation import as_array, check_choice, check_int, shown
+from rare_is._util._validation import as_array, check_int
 from rare_is.problems._base import BaseProblem, stopping_rule
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._chain_steps import Chain
@@ -89,6 +89,7 @@ class ChainProblem(BaseProblem):
     stop_at_target: bool = True
     max_steps: int | None = None
 
+    _matrices = ("moves", "log_weight")
     _starts: np.ndarray = dataclasses.field(init=False)
     _functions: dict[str, ChainFunction] = dataclasses.field(init=False)
     _cache: _Cache = dataclasses.field(init=False)
@@ -143,7 +144,10 @@ class ChainProblem(BaseProblem):
 
     def __post_init__(self) -> None:
         self._set(_functions={}, _cache=_Cache())
-        self._check_times()
+        endless = isinstance(self.horizon, numbers.Real) and self.horizon == math.inf
+        if self.horizon is not None and not endless:
+            self._set(horizon=check_int("horizon", self.horizon))
+        self._check_ends("For the rate of survival, make log_weight -inf on steps into that set.")
         if callable(self.log_weight):
             self._functions["log_weight"] = ChainFunction(self.log_weight, "log_weight", 2, True)
         if callable(self.moves):
@@ -182,23 +186,7 @@ class ChainProblem(BaseProblem):
             for name in {"x0", "target", "avoid"} - set(changes):
                 if (kept := getattr(self, name)) is not None and kept.dtype.kind == "i":
                     changes[name] = kept[:, None]  # a column is never taken for labels
-        changed = dataclasses.replace(self, **changes)
-        changed._set(_stream=self._stream, _entropy=self._entropy)
-        return changed
-
-    def __repr__(self) -> str:
-        parts = []
-        for field in (field for field in dataclasses.fields(self) if field.init):
-            value = getattr(self, field.name)
-            if getattr(value, "ndim", 0) == 2 and field.name != "x0":
-                parts.append(f"{field.name}=<{value.shape[0]} x {value.shape[1]} matrix>")
-            elif isinstance(value, np.ndarray):
-                parts.append(f"{field.name}={shown(value.tolist())}")
-            elif callable(value):
-                parts.append(f"{field.name}={getattr(value, '__name__', type(value).__name__)}")
-            elif value != field.default:
-                parts.append(f"{field.name}={value!r}")
-        return f"ChainProblem({', '.join(parts)})"
+        return self._replaced(changes)
 
     def _fingerprint(self) -> bytes:
         chain = self._chain()
@@ -226,7 +214,6 @@ class ChainProblem(BaseProblem):
     _has_matrix = property(lambda self: not callable(self.moves))
     _states = property(lambda self: self._chain().states)
     _sample_steps = property(lambda self: self._chain().sample_steps)
-    _log_weights = property(lambda self: self._chain().log_weights)
 
     def _listed(self, thorough: bool = False) -> Graph | None:
         return self._chain().listed(thorough)
@@ -236,26 +223,6 @@ class ChainProblem(BaseProblem):
 
     def _moves_from(self, x: np.ndarray, t: np.ndarray) -> Moves:
         return self._chain().moves_from(x, t)
-
-    def _check_times(self) -> None:
-        check_choice("stop_at_target", self.stop_at_target, (True, False))
-        endless = isinstance(self.horizon, numbers.Real) and self.horizon == math.inf
-        if self.horizon is not None and not endless:
-            self._set(horizon=check_int("horizon", self.horizon))
-        if self.max_steps is not None:
-            self._set(max_steps=check_int("max_steps", self.max_steps))
-        if self.target is None and self.horizon is None:
-            raise ValueError("Give a target, a horizon or both; without them no path ever counts.")
-        if self._stopping().is_long_time and self.avoid is not None:
-            raise ValueError(
-                "horizon=inf takes no avoid. For the rate of survival, make log_weight -inf on the "
-                "steps into that set."
-            )
-        if not self.stop_at_target and (self.target is None or self.horizon is None or endless):
-            raise ValueError(
-                f"stop_at_target=False needs a target and a finite horizon; got "
-                f"target={shown(self.target)}, horizon={self.horizon}."
-            )
 
     def _check_matrix(self) -> None:
         matrix = Matrix.read("moves", self.moves)
@@ -302,7 +269,3 @@ class ChainProblem(BaseProblem):
                     f"log_weight must be a number or a function; got shape {weight.shape}."
                 )
             self._set(log_weight=float(weight))
-
-
-def chain_of(problem: ChainProblem) -> Chain:
-    return problem._chain()

@@ -1,6 +1,7 @@
 """Calls the functions that define a chain, on batches of integer states."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,10 +20,12 @@ _EXAMPLES = {
     "features": "lambda x: torch.cat([x, x**2], dim=1)",
 }
 #: Whether the arguments are numpy arrays, and whether the time is one number.
+_Style = tuple[bool, bool]
+_Result = TypeVar("_Result")
 _STYLES = ((False, False), (False, True), (True, False), (True, True))
 
 
-def _to_numpy(value: Any) -> np.ndarray:
+def _to_numpy(value: object) -> np.ndarray:
     return value.detach().cpu().numpy() if isinstance(value, torch.Tensor) else np.asarray(value)
 
 
@@ -34,7 +37,7 @@ class ChainFunction:
 
     time_keyword: str | None = None
 
-    def __init__(self, function: Any, name: str, n_states: int = 1, timed: bool = False) -> None:
+    def __init__(self, function: object, name: str, n_states: int = 1, timed: bool = False) -> None:
         if not callable(function):
             raise TypeError(
                 f"{name} must be a function such as {_EXAMPLES[name]}; got {shown(function)}."
@@ -87,7 +90,9 @@ class ChainFunction:
             successors if p.all() else np.where(p[..., None] > 0, successors, x[:, None])
         ), log_p
 
-    def _attempt(self, call: Any, states: tuple[np.ndarray, ...], t: np.ndarray | None) -> Any:
+    def _attempt(
+        self, call: Callable[..., _Result], states: Sequence[np.ndarray], t: np.ndarray | None
+    ) -> _Result:
         try:
             return call(self._style, states, t)
         except Exception as error:  # the user's code may raise anything
@@ -109,14 +114,14 @@ class ChainFunction:
             f"treat each row on its own. For example: {_EXAMPLES[self.name]}"
         )
 
-    def _raw(self, numpy: bool, arguments: list[Any]) -> Any:
+    def _raw(self, numpy: bool, arguments: list[np.ndarray]) -> Any:
         copies = [np.array(argument) for argument in arguments]
         given = [copy if numpy else torch.from_numpy(copy) for copy in copies]
         keywords = {self.time_keyword: given.pop()} if self.time_keyword else {}
         with torch.no_grad(), np.errstate(all="ignore"):
             return self.function(*given, **keywords)
 
-    def _columns(self, style: Any, states: tuple[np.ndarray, ...], t: Any) -> np.ndarray:
+    def _columns(self, style: _Style, states: Sequence[np.ndarray], t: np.ndarray) -> np.ndarray:
         numpy, one_time = style
         if not self.takes_time:
             return self._shaped(numpy, states, [])
@@ -126,14 +131,18 @@ class ChainFunction:
         parts = [self._shaped(numpy, [x[rows] for x in states], [t[rows[0]]]) for rows in groups]
         return np.concatenate(parts)[np.argsort(np.concatenate(groups))]
 
-    def _shaped(self, numpy: bool, states: Any, times: list[Any]) -> np.ndarray:
+    def _shaped(
+        self, numpy: bool, states: Sequence[np.ndarray], times: list[np.ndarray]
+    ) -> np.ndarray:
         n = len(states[0])
         value = _to_numpy(self._raw(numpy, [*states, *times]))
         if value.dtype.kind not in "biuf" or value.shape[:1] not in ((), (n,)) or value.ndim > 2:
             raise ValueError(f"its result has dtype {value.dtype} and shape {value.shape}")
         return value.astype(float).reshape(n, -1) if value.ndim else np.full((n, 1), float(value))
 
-    def _pair(self, style: Any, states: tuple[np.ndarray, ...], t: None) -> Any:
+    def _pair(
+        self, style: _Style, states: Sequence[np.ndarray], t: None
+    ) -> tuple[np.ndarray, np.ndarray]:
         n, dim = states[0].shape
         successors, p = map(_to_numpy, self._raw(style[0], list(states)))
         if successors.ndim == 2 and dim == 1:

@@ -89,10 +89,6 @@ class MDP(BaseProblem):
         return repr(self).encode() + self.transitions.tobytes() + self.costs.tobytes() + features
 
 
-def states_of(problem: MDP) -> States:
-    return States(problem.n_states, problem._labels)
-
-
 def _read_transitions(given: object) -> tuple[np.ndarray, States, States]:
     """Return probabilities (actions, states, states), the states and the actions."""
     forms = (pd.DataFrame, Mapping, sparse.sparray, sparse.spmatrix)

@@ -1,17 +1,15 @@
 """What is asked of paths in continuous time, whatever drives them: sets, a horizon and costs."""
 
 import contextlib
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import ClassVar, Self
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rare_is._functions._user import Output, UserFunction, far_states, probe_states
-from rare_is._util._validation import as_array, check_choice, check_int, check_real, shown, unboxed
+from rare_is._util._validation import as_array, check_real, shown, unboxed
 from rare_is.problems._base import BaseProblem, stopping_rule
 from rare_is.problems._parts import Stopping
 from rare_is.sets import Set
@@ -22,7 +20,6 @@ COSTS = ("running_cost", "terminal_cost")
 class Question(BaseProblem):
     """Base of the dataclasses that have these fields. It checks them, in the order chosen there."""
 
-    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
     x0: np.ndarray
     target: Set | None
     avoid: Set | None
@@ -41,28 +38,6 @@ class Question(BaseProblem):
     def dim(self) -> int:
         """The number of coordinates, d."""
         return self._starts.shape[1]
-
-    def _replaced(self, changes: Mapping[str, object]) -> Self:
-        known = [field.name for field in dataclasses.fields(self)]
-        if unknown := sorted(set(changes) - set(known)):
-            raise TypeError(
-                f"A {type(self).__name__} has no field {unknown[0]!r}; it has {', '.join(known)}."
-            )
-        changed = dataclasses.replace(self, **changes)
-        changed._set(_stream=self._stream, _entropy=self._entropy)
-        return changed
-
-    def __repr__(self) -> str:
-        parts = []
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, np.ndarray):
-                parts.append(f"{field.name}={shown(value.tolist())}")
-            elif callable(value):
-                parts.append(f"{field.name}={getattr(value, '__name__', type(value).__name__)}")
-            elif value != field.default:
-                parts.append(f"{field.name}={value!r}")
-        return f"{type(self).__name__}({', '.join(parts)})"
 
     def _fingerprint(self) -> bytes:
         near, values = probe_states(self._starts), []
@@ -96,28 +71,11 @@ class Question(BaseProblem):
         self._set(x0=x0, _starts=starts)
 
     def _check_times(self) -> None:
-        check_choice("stop_at_target", self.stop_at_target, (True, False))
         self._set(horizon=unboxed(self.horizon))
         endless = isinstance(self.horizon, float) and self.horizon == math.inf
         if self.horizon is not None and not endless:
             self._set(horizon=check_real("horizon", self.horizon, 0))
-        if self.max_steps is not None:
-            self._set(max_steps=check_int("max_steps", self.max_steps))
-        if self.target is None and self.horizon is None:
-            raise ValueError(
-                "Give a target, a horizon or both; got neither, so no path would ever count."
-            )
-        if endless and self.target is None and self.avoid is not None:
-            raise ValueError(
-                "horizon=inf asks for a long-time rate, which takes no avoid. Give a finite "
-                "horizon for a survival probability."
-            )
-        if not self.stop_at_target and (self.target is None or self.horizon is None or endless):
-            raise ValueError(
-                "stop_at_target=False asks whether a path is in target at the horizon, so it "
-                f"needs a target and a finite horizon; got target={self.target}, "
-                f"horizon={self.horizon}."
-            )
+        self._check_ends("Give a finite horizon for a survival probability.")
 
     def _wrap(self, name: str, output: Output, states: Tensor) -> UserFunction:
         function = UserFunction(getattr(self, name), name, output, states, name != "potential")

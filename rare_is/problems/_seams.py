@@ -6,7 +6,11 @@ import numpy as np
 
 from rare_is._functions._user import UserFunction
 from rare_is.problems._base import BaseProblem
+from rare_is.problems._chain import ChainProblem
+from rare_is.problems._chain_steps import Chain
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._labels import States
+from rare_is.problems._mdp import MDP
 from rare_is.problems._parts import Costs, Dynamics, Stepping, Stopping
 from rare_is.problems._question import COSTS, Question
 
@@ -33,6 +37,14 @@ def dynamics_of(problem: Diffusion) -> Dynamics:
     functions = {k: f for k, f in problem._functions.items() if k not in COSTS}
     energy = problem._energy if "potential" in functions else None
     return Dynamics(problem._velocity, problem._noise, energy, problem._scheme(), functions)
+
+
+def chain_of(problem: ChainProblem) -> Chain:
+    return problem._chain()
+
+
+def states_of(problem: MDP) -> States:
+    return States(problem.n_states, problem._labels)
 
 
 def functions_of(problem: Question) -> dict[str, UserFunction]:

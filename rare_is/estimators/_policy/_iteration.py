@@ -13,7 +13,8 @@ from rare_is.engines._chain import check_policy
 from rare_is.engines._seeds import RandomState
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.exact._policy_iteration import evaluate, improve
-from rare_is.problems._mdp import MDP, states_of
+from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import states_of
 
 
 class PolicyIterationSolver(MDPEstimator):

@@ -13,7 +13,8 @@ from rare_is.estimators._policy import _kernels as kernels
 from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.exact._policy_iteration import evaluate
 from rare_is.exceptions import SimulationError
-from rare_is.problems._mdp import MDP, states_of
+from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import states_of
 from rare_is.problems._stochastic import closed_classes
 
 _UPDATES = {
