@@ -15,15 +15,18 @@ Examples
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 from rare_is._util._calculus import autograd_on
 from rare_is._util._validation import shown
 from rare_is.estimators._shared._base import RareEventEstimator
+from rare_is.problems._base import BaseProblem
 from rare_is.results._estimate import Estimate
 from rare_is.results._rate import RateEstimate
 
 __all__ = ["efficiency_score", "variational_bound_score"]
+
+_Samples = BaseProblem | Sequence[BaseProblem] | None
 
 #: The score when no path counts. It is finite, so that means over folds and ranks still exist.
 _WORST = -1e6
@@ -31,7 +34,9 @@ _WORST = -1e6
 _ROUNDING = 1e-12
 
 
-def efficiency_score(estimator: Any, problem: Any = None, y: None = None) -> float:
+def efficiency_score(
+    estimator: RareEventEstimator, problem: _Samples = None, y: None = None
+) -> float:
     """Rate a fitted estimator by its precision for a given amount of work.
 
     Work is counted in path steps and not in seconds, so the score is repeatable. It leaves out
@@ -65,7 +70,9 @@ def efficiency_score(estimator: Any, problem: Any = None, y: None = None) -> flo
     return -math.log(variance * max(result.n_steps, 1) / result.n_paths)
 
 
-def variational_bound_score(estimator: Any, problem: Any = None, y: None = None) -> float:
+def variational_bound_score(
+    estimator: RareEventEstimator, problem: _Samples = None, y: None = None
+) -> float:
     """Rate a fitted estimator by the lower bound on `log Psi` that its control gives.
 
     The bound falls short of `log Psi` by a relative entropy. It is a mean of log weights, so it
@@ -96,7 +103,7 @@ def variational_bound_score(estimator: Any, problem: Any = None, y: None = None)
     return -float(result.variational_bound)
 
 
-def _draw(estimator: Any, problem: Any) -> Estimate:
+def _draw(estimator: object, problem: _Samples) -> Estimate:
     if not isinstance(estimator, RareEventEstimator):
         raise TypeError(
             f"estimator must be one from rare_is; got {shown(estimator)}. For a search, pass its "

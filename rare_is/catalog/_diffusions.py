@@ -26,7 +26,7 @@ def _wells(x: Tensor) -> Tensor:
     return ((x**2 - 1) ** 2).sum(1)
 
 
-def double_well(beta: float = 4.0, *, dim: int = 1, **changes: Any) -> Problem:
+def double_well(beta: float = 4.0, *, dim: int = 1, **changes: object) -> Problem:
     """`E exp(-tau)` for crossing the double well `sum (x_i^2 - 1)^2`, from all -1 to all >= 1.
 
     From Quer and Ribera Borrell (2024).
@@ -47,7 +47,7 @@ def double_well(beta: float = 4.0, *, dim: int = 1, **changes: Any) -> Problem:
     return _problem(changes, potential=_wells, beta=beta, **fields)
 
 
-def well_exit(sigma: float = 0.5, *, horizon: float = 1.0, **changes: Any) -> Problem:
+def well_exit(sigma: float = 0.5, *, horizon: float = 1.0, **changes: object) -> Problem:
     """The probability of leaving the left well of `(x^2 - 1)^2` before the horizon.
 
     From Hartmann et al. (2019), Table I.
@@ -71,7 +71,7 @@ def _first(x: Tensor) -> Tensor:
     return x[:, 0]
 
 
-def ornstein_uhlenbeck(horizon: float = 5.0, **changes: Any) -> Problem:
+def ornstein_uhlenbeck(horizon: float = 5.0, **changes: object) -> Problem:
     """`E exp(-X_T)` for `dX = -X dt + sqrt(2) dW` from 0.
 
     The optimal control is `-sqrt(2) exp(t - T)`, and `log Psi = (1 - exp(-2 T)) / 2`.
@@ -94,7 +94,7 @@ def _square(x: Tensor, *, factor: float) -> Tensor:
     return factor * x[:, 0] ** 2
 
 
-def ornstein_uhlenbeck_rate(s: float = 1.0, **changes: Any) -> Problem:
+def ornstein_uhlenbeck_rate(s: float = 1.0, **changes: object) -> Problem:
     """The long-time rate of `E exp(-s int X^2 dt)` for `dX = -X dt + dW`.
 
     It is `(1 - sqrt(1 + 2 s)) / 2`.
@@ -121,7 +121,7 @@ def shell(
     inner: float = 1.0,
     start: float = 1.5,
     outer: float | None = None,
-    **changes: Any,
+    **changes: object,
 ) -> Problem:
     """The chance that Brownian motion between two spheres reaches the outer one first.
 
@@ -159,7 +159,7 @@ def _three_holes(states: Tensor) -> Tensor:
     return walls + 3 * bump(0, 1 / 3) - 3 * bump(0, 5 / 3) - 5 * bump(1, 0) - 5 * bump(-1, 0)
 
 
-def channels(beta: float = 6.67, **changes: Any) -> Problem:
+def channels(beta: float = 6.67, **changes: object) -> Problem:
     """A committor in the three-hole potential, whose two wells are joined by two routes.
 
     Parameters
@@ -193,7 +193,7 @@ def many_wells(
     weights: Sequence[float] = (3, 3, 3, 1, 1, 1, 1, 1, 1, 1),
     *,
     rotation: ArrayLike | None = None,
-    **changes: Any,
+    **changes: object,
 ) -> Problem:
     """A free energy in `sum k_i (x_i^2 - 1)^2`, with terminal cost `sum v_i (x_i - 1)^2`.
 
@@ -237,7 +237,7 @@ def _log_quadratic(x: Tensor) -> Tensor:
     return torch.log((1 + (x**2).sum(1)) / 2)
 
 
-def hjb(dim: int = 100, **changes: Any) -> Problem:
+def hjb(dim: int = 100, **changes: object) -> Problem:
     """Free diffusion with terminal cost `ln((1 + |x|^2) / 2)`, from E, Han and Jentzen (2017).
 
     Parameters
@@ -266,7 +266,7 @@ def underdamped(
     quartic: float = 0.0,
     threshold: float = 1.5,
     horizon: float = 3.0,
-    **changes: Any,
+    **changes: object,
 ) -> Problem:
     """The chance that a Langevin oscillator, started at rest, ends beyond a threshold.
 
@@ -310,7 +310,7 @@ def geometric_barrier(
     growth: float = 0.05,
     volatility: float = 0.2,
     horizon: float = 1.0,
-    **changes: Any,
+    **changes: object,
 ) -> Problem:
     """The chance that `dX = growth X dt + volatility X dW` rises from 1 to a barrier in time.
 
@@ -342,7 +342,7 @@ def _maier_stein(states: Tensor, *, gamma: float) -> Tensor:
     return torch.stack([x - x**3 - gamma * x * y**2, -(1 + x**2) * y], 1)
 
 
-def maier_stein(beta: float = 20.0, *, gamma: float = 10.0, **changes: Any) -> Problem:
+def maier_stein(beta: float = 20.0, *, gamma: float = 10.0, **changes: object) -> Problem:
     """`E exp(-tau)` for leaving a basin of the field of Maier and Stein (1993).
 
     The drift is a gradient only at `gamma=1`; above 4 there are two mirrored routes.
@@ -390,7 +390,7 @@ def _short_of(x: Tensor, *, length: float) -> Tensor:
 
 
 def solvated_dimer(
-    n_particles: int = 16, *, beta: float = 2.0, height: float = 6.0, **changes: Any
+    n_particles: int = 16, *, beta: float = 2.0, height: float = 6.0, **changes: object
 ) -> Problem:
     """`E exp(-tau)` for a dimer to open from length 1 to 2, among soft discs in a planar trap.
 

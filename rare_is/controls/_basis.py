@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from rare_is.controls._frame import Frame
 from rare_is.controls._sliced import SlicedControl
-from rare_is.controls._spline import _contract, _outer
+from rare_is.controls._spline import ByAxis, Groups, _contract, _outer
 
 #: Psi is not resolved below this share of what the regularisation adds to it.
 RESOLUTION = 1e-3
@@ -50,7 +49,7 @@ class BasisControl(SlicedControl):
         steps: Sequence[int],
         dt: float,
         family: str,
-        groups: Sequence[Any],
+        groups: Groups,
         width: float = 1.0,
         output: str = "gradient",
     ) -> None:
@@ -65,7 +64,7 @@ class BasisControl(SlicedControl):
             self.weights = torch.nn.Parameter(self.values.repeat(self.noise_dim))
 
     @staticmethod
-    def count(n_coordinates: int, groups: Sequence[Any]) -> int:
+    def count(n_coordinates: int, groups: Groups) -> int:
         """Return the number of functions, K."""
         return 1 + n_coordinates + sum(len(terms) * size ** len(terms[0]) for terms, size in groups)
 
@@ -122,34 +121,32 @@ class BasisControl(SlicedControl):
                 slope = slope.index_add(1, column, _contract(table, factors))
         return slope
 
-    def _factors(self, unit: Tensor, with_slopes: bool) -> Iterator[tuple[Tensor, Any, Any]]:
+    def _factors(self, unit: Tensor, with_slopes: bool) -> Iterator[tuple[Tensor, ByAxis, ByAxis]]:
         """For each group, yield its columns, and values and slopes (n, terms, size) by axis."""
         along = self._gaussians if self.family == "gaussian" else _chebyshev
         for terms, size in self.groups:
             columns = torch.tensor(terms, device=unit.device).T
             pairs = [along(unit[:, column].clamp(-1, 1), size, with_slopes) for column in columns]
-            yield columns, [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+            yield columns, [pair[0] for pair in pairs], [pair[1] for pair in pairs if with_slopes]
 
-    def _gaussians(self, unit: Tensor, size: int, with_slopes: bool) -> tuple[Tensor, Any]:
+    def _gaussians(self, unit: Tensor, size: int, with_slopes: bool) -> list[Tensor]:
         # The outer centres lie half a spacing beyond the box, where boundary layers need them.
         density = max(size - 2, 1) / (2 * self.width)
-        centers = (torch.arange(size, dtype=unit.dtype, device=unit.device) - (size - 1) / 2) / (
-            self.width
-        )
-        gap = centers - (unit * density)[:, :, None]
+        centers = torch.arange(size, dtype=unit.dtype, device=unit.device) - (size - 1) / 2
+        gap = centers / self.width - (unit * density)[:, :, None]
         # The cut keeps products of far tails out of the slow subnormal range.
         values = torch.exp((-0.5 * gap * gap).clamp_min(-20))
-        return values, values * gap * density if with_slopes else None
+        return [values, values * gap * density] if with_slopes else [values]
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         names = ("frame", "steps", "dt", "family", "groups", "width", "output")
         return {name: getattr(self, name) for name in names}
 
 
-def _chebyshev(unit: Tensor, size: int, with_slopes: bool) -> tuple[Tensor, Any]:
+def _chebyshev(unit: Tensor, size: int, with_slopes: bool) -> list[Tensor]:
     """Return the polynomials of degree 0 to `size - 1`, and their derivatives."""
     values, slopes = [torch.ones_like(unit), unit], [torch.zeros_like(unit), torch.ones_like(unit)]
     for _ in range(size - 2):
         slopes.append(2 * (values[-1] + unit * slopes[-1]) - slopes[-2])
         values.append(2 * unit * values[-1] - values[-2])
-    return torch.stack(values[:size], 2), torch.stack(slopes[:size], 2) if with_slopes else None
+    return [torch.stack(rows[:size], 2) for rows in (values, slopes)[: 1 + with_slopes]]

@@ -1,7 +1,5 @@
 """A control with noise on its actions, which an engine can still compile."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -49,5 +47,5 @@ class ExploringControl(DiffusionControl):
         noise = self.table[cell + torch.arange(self.noise_dim, device=x.device)]
         return torch.minimum(torch.maximum(self.policy(x, t) + noise, -self.bound), self.bound)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"policy": self.policy}

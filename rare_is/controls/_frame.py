@@ -1,7 +1,7 @@
 """The coordinates z(x) in which a control is learned."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,6 +9,17 @@ from torch import Tensor
 from rare_is._storage import Stored
 from rare_is.problems._noise import Noise
 from rare_is.sets import Set
+
+
+class Feature(Protocol):
+    """A function of states (n, d) that gives one coordinate, or a few."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    def value_and_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Frame(Stored, torch.nn.Module):
@@ -22,16 +33,15 @@ class Frame(Stored, torch.nn.Module):
     noise : Noise
     axes : Tensor of shape (k, d), or None
         Rows are the linear coordinates; None stands for x itself.
-    functions : sequence of UserFunction or LevelFeature
+    functions : sequence of Feature
     """
 
     axes: Tensor | None
 
-    def __init__(self, noise: Noise, axes: Tensor | None = None, functions: Sequence[Any] = ()):
+    def __init__(self, noise: Noise, axes: Tensor | None = None, functions: Sequence[Feature] = ()):
         super().__init__()
-        self.noise = Noise(
-            noise.sigma, noise.dim, noise.noise_dim
-        )  # its own, so that `.to` leaves the problem's
+        # Its own, so that `.to` leaves the problem's.
+        self.noise = Noise(noise.sigma, noise.dim, noise.noise_dim)
         if axes is not None and axes.shape[1:] != (noise.dim,):
             raise ValueError(f"axes has shape {tuple(axes.shape)}, and not (k, {noise.dim})")
         self.register_buffer("axes", axes)
@@ -71,7 +81,7 @@ class Frame(Stored, torch.nn.Module):
     def _linear(self, x: Tensor) -> Tensor:
         return x if self.axes is None else x @ self.axes.T.to(x.dtype)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"noise": self.noise, "axes": self.axes, "functions": self.functions}
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -59,5 +58,5 @@ class GridControl(FramedControl):
             values = values[:, 0] + weight * (values[:, 1] - values[:, 0])
         return values
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"frame": self.frame, "clock": self.clock, "shape": self.shape}

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +11,12 @@ from torch import Tensor
 from rare_is._util._validation import check_choice, check_int, shown
 from rare_is.controls._frame import Frame
 from rare_is.controls._framed import FramedControl
+from rare_is.controls._spline import _outer
 
 ACTIVATIONS = {"tanh": torch.tanh, "relu": torch.relu, "silu": torch.nn.functional.silu}
 
 
-def check_hidden(name: str, sizes: Any) -> tuple[int, ...]:
+def check_hidden(name: str, sizes: object) -> tuple[int, ...]:
     """Return the widths of hidden layers, given one width or a sequence of them."""
     listed = sizes if isinstance(sizes, list | tuple | np.ndarray) else [sizes]
     try:
@@ -92,7 +92,7 @@ class NetworkControl(FramedControl):
             return signal
         return self.frame.pull(x, t, jacobian, signal * (4 / (self.high - self.low)).to(x.dtype))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         names = ("frame", "clock", "hidden", "activation", "output")
         return {name: getattr(self, name) for name in names}
 
@@ -129,11 +129,8 @@ class RadialControl(NetworkControl):
         position = (super()._inputs(z, t).clamp(-2, 2) + 2) * ((self.n_centers - 1) / 4)
         centers = torch.arange(self.n_centers, dtype=position.dtype, device=position.device)
         bumps = torch.exp((position[:, :, None] - centers).square() * (-0.5 / self.width**2))
-        product, *others = bumps.unbind(1)
-        for factor in others:
-            product = (product[:, :, None] * factor[:, None]).flatten(1)
-        return product
+        return _outer(bumps[:, None].unbind(2))[:, 0]
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         names = ("frame", "clock", "n_centers", "width", "output")
         return {name: getattr(self, name) for name in names}

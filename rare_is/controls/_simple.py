@@ -1,7 +1,7 @@
 """Controls that learn nothing: none, a user's function, and the sum of two."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ class ZeroControl(DiffusionControl):
     def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
         return x.new_zeros((len(x), self.noise_dim))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"dim": self.dim, "noise_dim": self.noise_dim}
 
 
@@ -40,7 +40,7 @@ class FunctionControl(DiffusionControl):
     array([[0.75]])
     """
 
-    def __init__(self, function: Callable[..., Any], dim: int, noise_dim: int | None = None):
+    def __init__(self, function: Callable[..., object], dim: int, noise_dim: int | None = None):
         dim = check_int("dim", dim)
         super().__init__(dim, dim if noise_dim is None else check_int("noise_dim", noise_dim))
         states = probe_states(torch.ones((1, dim), dtype=torch.float64).numpy())
@@ -54,7 +54,7 @@ class FunctionControl(DiffusionControl):
     def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
         return self.function(x, t)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"function": self.function, "dim": self.dim, "noise_dim": self.noise_dim}
 
 
@@ -66,8 +66,8 @@ class SumControl(DiffusionControl):
         self.base, self.correction = base, correction
 
     @property
-    def coefficients(self) -> Any:
-        return self.correction.coefficients
+    def coefficients(self) -> Tensor:
+        return cast(Tensor, self.correction.coefficients)
 
     def _cast(self, x: Tensor, t: Tensor | float | None) -> tuple[Tensor, Tensor]:
         return self.correction._cast(x, t)
@@ -81,5 +81,5 @@ class SumControl(DiffusionControl):
         with torch.no_grad():
             return u + self.base(x, t), terms, index
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"base": self.base, "correction": self.correction}

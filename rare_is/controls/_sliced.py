@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -120,6 +119,6 @@ class StepNetworksControl(SlicedControl):
             signal = (matrix * entering[:, None]).sum(2) + parts[2 * depth + 1]
         return self.frame.pull(x, t, jacobian, 2 * scale * signal)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         names = ("frame", "steps", "dt", "hidden", "activation")
         return {name: getattr(self, name) for name in names}

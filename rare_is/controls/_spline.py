@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,10 @@ from torch import Tensor
 from rare_is._util._placement import constant
 from rare_is.controls._frame import Frame
 from rare_is.controls._framed import FramedControl
+
+#: `Terms`, or plain pairs like them.
+Groups = Sequence[tuple[Sequence[Sequence[int]], int]]
+ByAxis = list[Tensor]
 
 
 class Terms(NamedTuple):
@@ -37,7 +41,7 @@ class SplineControl(FramedControl):
         Knots in time, if there is a clock.
     """
 
-    def __init__(self, frame: Frame, clock: str, groups: Sequence[Any], n_times: int = 1) -> None:
+    def __init__(self, frame: Frame, clock: str, groups: Groups, n_times: int = 1) -> None:
         super().__init__(frame, clock)
         self.groups = [([list(term) for term in columns], n_cells) for columns, n_cells in groups]
         self.n_times = 1 if clock == "none" else n_times
@@ -89,7 +93,9 @@ class SplineControl(FramedControl):
             total = total + _contract(self.coefficients[index], [timing, *extended]).sum(1)
         return total
 
-    def _stencils(self, z: Tensor, t: Tensor) -> Iterator[tuple[Any, ...]]:
+    def _stencils(
+        self, z: Tensor, t: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, ByAxis, ByAxis]]:
         """For each group, yield which coefficients act at each state, and with what weights.
 
         The index has shape (n, terms, times, 3, ..., 3). The weights are (n, 1, times) in
@@ -115,7 +121,7 @@ class SplineControl(FramedControl):
             spread = first.long().reshape(len(z), shape[0], *[1] * (len(shape) - 1))
             yield spread + constant(offsets, z), columns, timing, values, slopes
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("frame", "clock", "groups", "n_times")}
 
 

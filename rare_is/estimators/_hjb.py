@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from scipy import ndimage
 from sklearn.utils.validation import check_is_fitted
 
 from rare_is._util._calculus import autograd_on
+from rare_is._util._types import DeviceLike, DTypeLike, RandomState
 from rare_is._util._validation import (
     as_array,
     as_states,
@@ -28,10 +28,11 @@ from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._learning import ValueMixin
 from rare_is.estimators._shared._waves import progress_bar
 from rare_is.exact._grid import filled
-from rare_is.exact._grid_chain import TARGET, cost, level, stopping_sets, velocity
+from rare_is.exact._grid_chain import TARGET, cost, level, noise, stopping_sets, velocity
 from rare_is.exact._grid_limit import Solution, grid_bytes, solve_to_limit
 from rare_is.exact._grid_solve import Equation
 from rare_is.exceptions import ReliabilityWarning
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import (
     dynamics_of,
@@ -114,11 +115,11 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         max_cells: int | None = None,
         domain: ArrayLike | None = None,
         engine: str = "auto",
-        device: Any = "cpu",
-        dtype: Any = None,
+        device: DeviceLike = "cpu",
+        dtype: DTypeLike = None,
         n_jobs: int | None = None,
         verbose: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.rtol = rtol
         self.max_cells = max_cells
@@ -147,7 +148,7 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         check_is_fitted(self)
         return self.control_._in_batches(self._value, X, t)  # type: ignore[operator]
 
-    def mean_hitting_time(self, X: ArrayLike | None = None) -> Any:
+    def mean_hitting_time(self, X: ArrayLike | None = None) -> float | np.ndarray:
         """Solve for the mean time that the uncontrolled diffusion takes to enter a set.
 
         The sets are `target` and `avoid`. Costs and the horizon play no part. This is a
@@ -165,8 +166,7 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         check_is_fitted(self)
         problem = self.problem_
         sets = [region for region in (problem.target, problem.avoid) if region is not None]
-        moving = [functions_of(problem).get(name) for name in ("potential", "drift")]
-        if not sets or any(function and function.takes_time for function in moving):
+        if not sets or any(f.takes_time for f in dynamics_of(problem).functions.values()):
             raise ValueError(
                 "A mean hitting time needs a target or avoid, and dynamics that do not depend on "
                 "time. Otherwise average final_times of MonteCarloEstimator's sample()."
@@ -182,8 +182,9 @@ class HJBSolver(ValueMixin, RareEventEstimator):
             times[outside] = np.exp(solution.at(x[outside], times[outside]))
         return float(times.mean()) if X is None else times
 
-    def _check_problem(self, problem: Any) -> None:
+    def _check_problem(self, problem: BaseProblem) -> None:
         super()._check_problem(problem)
+        assert isinstance(problem, Problem)
         if problem.dim > 3:
             raise ValueError(
                 f"HJBSolver needs a grid, whose memory limits it to 3 dimensions; the problem has "
@@ -192,11 +193,11 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         if getattr(functions_of(problem).get("sigma"), "takes_time", False):
             raise ValueError("HJBSolver cannot take a sigma of t. Use ControlledISEstimator.")
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
-        engine = self._engine(problem, n_jobs)
-        duration = problem.horizon if stepping_of(problem).horizon_steps else None
+    def _fit(self, problem: Problem, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
+        engine, stepping = self._engine(problem, n_jobs), stepping_of(problem)
+        duration = stopping_of(problem).horizon
         if duration is None and is_time_dependent(problem):
-            duration = min(100, stepping_of(problem).max_steps) * stepping_of(problem).dt
+            duration = min(100, stepping.max_steps) * stepping.dt
         solution = self._solve(Equation(problem, duration=duration))
         control = _control_of(solution)
         engine.prepare(control, Options())
@@ -364,7 +365,7 @@ def _restraint(solution: Solution, forces: np.ndarray) -> np.ndarray:
     problem, grid = solution.domain.equation.problem, solution.fine.grid
     points = grid.points(grid.places())
     with torch.no_grad(), np.errstate(all="ignore"):
-        sigma = np.nan_to_num(dynamics_of(problem).noise.matrix(torch.from_numpy(points)).numpy())
+        sigma = np.nan_to_num(noise(problem, points))
         speeds = np.linalg.norm(velocity(problem, points), axis=1)
         against = np.nan_to_num(2 * speeds / np.linalg.norm(sigma, axis=(1, 2)))
         flat = forces.reshape(problem.dim, -1, grid.size)

@@ -49,10 +49,7 @@ class GridChain:
         sets = stopping_sets(problem) if sets is None else sets
         places = grid.places()
         points = grid.points(places)
-        sigma = (
-            dynamics_of(problem).noise.matrix(torch.from_numpy(points)).numpy()
-            / grid.spacing[:, None]
-        )
+        sigma = noise(problem, points) / grid.spacing[:, None]
         checksum = velocity(problem, points).sum(1) + sigma.sum((1, 2))
         self.free = np.isfinite(checksum + cost(problem, "running_cost", points))
         for region in sets.values():
@@ -205,15 +202,16 @@ class GridChain:
 
 def stopping_sets(problem: Problem) -> dict[int, Set]:
     """Return the sets that end a path. Where they overlap, the later one holds."""
-    sets = {
-        TARGET: stopping_of(problem).target if problem.stop_at_target else None,
-        AVOID: stopping_of(problem).avoid,
-    }
-    return {kind: region for kind, region in sets.items() if region is not None}
+    kinds = {"target": TARGET, "avoid": AVOID}
+    return {kinds[name]: region for name, region in stopping_of(problem).absorbing.items()}
 
 
 def level(region: Set, points: np.ndarray) -> np.ndarray:
     return region._level(torch.from_numpy(points)).numpy()
+
+
+def noise(problem: Problem, points: np.ndarray) -> np.ndarray:
+    return dynamics_of(problem).noise.matrix(torch.from_numpy(points)).numpy()
 
 
 def velocity(problem: Problem, points: np.ndarray, t: float = 0.0) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from rare_is.exact._grid import Grid
-from rare_is.exact._grid_chain import TARGET, GridChain, stopping_sets, velocity
+from rare_is.exact._grid_chain import TARGET, GridChain, noise, stopping_sets, velocity
 from rare_is.exact._grid_solve import Equation, survey
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import dynamics_of, starts_of, stepping_of, stopping_of
+from rare_is.problems._seams import starts_of, stepping_of, stopping_of
 from rare_is.sets import Set
 
 #: Cells along an axis of the trial grids, and how far a box may outgrow the first, by dimension.
@@ -43,6 +43,7 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
     problem, d, fixed = equation.problem, equation.problem.dim, box is not None
     box = _first_box(problem) if box is None else box
     first_width = box[1] - box[0]
+    stepping = stepping_of(problem)
     for attempt in range(_ROUNDS):
         width = box[1] - box[0]
         chain = GridChain(problem, Grid.covering(box, width / _TRIAL_CELLS[d - 1], box[0]))
@@ -54,7 +55,7 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
         is_shut_off = value == -np.inf and (chain.ends == TARGET).any()
         widest = (_MOST_DETOUR if is_shut_off else _MOST_GROWTH[d - 1]) * first_width
         grow = (errors[: 2 * d] > tolerance).reshape(d, 2).T & (width < widest) & (not fixed)
-        longest = stepping_of(problem).max_steps * stepping_of(problem).dt
+        longest = stepping.max_steps * stepping.dt
         prolong = equation.is_cut_off and errors[-1] > tolerance and equation.duration != longest
         if not (grow.any() or prolong) or attempt == _ROUNDS - 1:
             break
@@ -72,20 +73,12 @@ def find_domain(equation: Equation, box: np.ndarray | None, tolerance: float) ->
 
 def _first_box(problem: Problem) -> np.ndarray:
     """Return a box around the starts and the nearest part of the target."""
-    starts = starts_of(problem)
-    points = (
-        starts
-        if (target := stopping_of(problem).target) is None
-        else np.vstack([starts, _nearest(target, starts)])
-    )
-    spreads = (
-        dynamics_of(problem).noise.matrix(torch.from_numpy(starts)).norm(dim=2).amax(0).numpy()
-    )
+    starts, target, dt = starts_of(problem), stopping_of(problem).target, stepping_of(problem).dt
+    points = starts if target is None else np.vstack([starts, _nearest(target, starts)])
+    spreads = np.linalg.norm(noise(problem, starts), axis=2).max(0)
     spreads = np.where(spreads > 0, spreads, spreads.max() or 1.0)
     # Measured in the time that the noise takes to cover it, a length is the same on all axes.
-    reach = max(
-        0.25 * (np.ptp(points, axis=0) / spreads).max(), 5 * math.sqrt(stepping_of(problem).dt)
-    )
+    reach = max(0.25 * (np.ptp(points, axis=0) / spreads).max(), 5 * math.sqrt(dt))
     return np.stack([points.min(0) - reach * spreads, points.max(0) + reach * spreads])
 
 
@@ -95,9 +88,8 @@ def _nearest(region: Set, starts: np.ndarray) -> np.ndarray:
     first = region._level(x).abs()
     for _ in range(40):
         height, normal = region._level_and_normal(x)
-        x = x - (height[:, None] * normal / normal.square().sum(1, keepdim=True)).nan_to_num(
-            0, 0, 0
-        )
+        step = height[:, None] * normal / normal.square().sum(1, keepdim=True)
+        x = x - step.nan_to_num(0, 0, 0)
     # On a level that is no distance, the method may also land on some remote part.
     return x[region._level(x).abs() < 1e-3 * first].numpy()
 

@@ -13,7 +13,6 @@ from rare_is.exact._grid import Field, Grid
 from rare_is.exact._grid_chain import GridChain
 from rare_is.exact._grid_domain import Domain, find_domain
 from rare_is.exact._grid_solve import Equation, solve
-from rare_is.problems._seams import functions_of
 
 #: By dimension: cells along an axis, and intervals of time, for each unit of refinement.
 _UNIT_CELLS, _UNIT_INTERVALS = (64, 12, 6), (8, 4, 4)
@@ -72,9 +71,8 @@ def solve_to_limit(
         history: list[dict[str, float]] = []
         for refinement in _refinements(max_cells // unit):
             chain = GridChain(equation.problem, _aligned(domain, unit, refinement))
-            n_intervals = min(_UNIT_INTERVALS[d - 1] * refinement, _MOST_INTERVALS)
-            if any(function.takes_time for function in functions_of(equation.problem).values()):
-                n_intervals = _UNIT_INTERVALS[d - 1] * refinement
+            n_intervals = _UNIT_INTERVALS[d - 1] * refinement
+            n_intervals = n_intervals if equation.is_varying else min(n_intervals, _MOST_INTERVALS)
             fields = [*fields[-1:], solve(equation, chain, domain.absorbing, n_intervals)]
             refinements.append(refinement)
             logs.append(equation.log_mean(fields[-1]))

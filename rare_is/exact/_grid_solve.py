@@ -32,6 +32,10 @@ class Equation:
         return self.duration is not None and stopping_of(self.problem).horizon is None
 
     @property
+    def is_varying(self) -> bool:
+        return any(function.takes_time for function in functions_of(self.problem).values())
+
+    @property
     def clock(self) -> str:
         """How stored times are spaced, as in `FramedControl`."""
         if self.duration is None:
@@ -109,8 +113,7 @@ def _march(
 ) -> np.ndarray:
     """Step back from the last time. Returns logs of shape (times, nodes, columns)."""
     times = equation.times(n_intervals)
-    varying = any(function.takes_time for function in functions_of(equation.problem).values())
-    final = chain.final_logs(times[-1])
+    varying, final = equation.is_varying, chain.final_logs(times[-1])
     logs = np.full((len(times), len(final), len(absorbing) + 2 if with_leaks else 1), -np.inf)
     logs[-1, :, 0] = np.where(np.isnan(final), -np.inf, final)
     if with_leaks:
