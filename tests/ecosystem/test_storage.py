@@ -147,7 +147,7 @@ def test_a_newer_format_and_foreign_bytecode_are_refused(monkeypatch, tmp_path):
     model, with_code = CASES["controlled"].fitted, FunctionControl(lambda x: -x, dim=1)
     with monkeypatch.context() as later:
         later.setattr(_storage, "FORMAT", 2)
-        later.setattr("rare_is.controls._file.FORMAT", 2)
+        later.setattr("rare_is.controls._saving.FORMAT", 2)
         newer = pickle.dumps(model)
         model.control_.save(tmp_path / "newer")
     for load in (lambda: pickle.loads(newer), lambda: load_control(tmp_path / "newer")):
