@@ -1,5 +1,6 @@
-"""The package installs from a wheel and from git, and runs outside the checkout."""
+"""The package installs from a wheel and from git, and runs on the lowest versions it allows."""
 
+import configparser
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,18 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+#: Between them, these fit every estimator and use every dependency.
+BROAD_TESTS = [
+    "tests/controls",
+    "tests/ecosystem/test_dask.py",
+    "tests/ecosystem/test_estimator_api.py",
+    "tests/ecosystem/test_old_files.py",
+    "tests/estimators/test_doob.py",
+    "tests/jit",
+    "tests/problems",
+    "tests/test_envs.py",
+    "tests/test_plot.py",
+]
 
 
 def run(*command, cwd):
@@ -29,3 +42,21 @@ def test_a_clean_environment_runs_the_quickstart(source, tmp_path):
     run(python, "-m", "pip", "install", "-c", ROOT / "constraints.txt", requirement, cwd=tmp_path)
     shutil.copy(ROOT / "examples" / "quickstart.py", tmp_path)
     assert "paths, reliable)" in run(python, "quickstart.py", cwd=tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("torch", ["pinned", "lowest"])  # on Linux the lowest is several GB
+def test_the_lower_bounds_are_true(torch, tmp_path):
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    extras = [setup["options.extras_require"][name] for name in ("plot", "rl", "dask")]
+    ranges = " ".join([setup["options"]["install_requires"], *extras]).split()
+    assert all(">=" in line for line in ranges)
+    lowest = [line.partition(",")[0].replace(">=", "==") for line in ranges]
+    if torch == "pinned":
+        lowest = [line for line in lowest if not line.startswith("torch=")]
+        lowest += ["-r", ROOT / "constraints.txt"]
+    run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
+    python = tmp_path / "env" / "bin" / "python"
+    run(python, "-m", "pip", "install", *lowest, "pytest", cwd=tmp_path)
+    subprocess.run([python, "-m", "pytest", "-q", *BROAD_TESTS], cwd=ROOT, check=True)

@@ -70,7 +70,7 @@ class LogMatrix:
             # Pivots on the diagonal keep the factors of an M-matrix free of cancellation.
             options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
             return linalg.splu(system.tocsc(), **options).solve
-        return lambda b: linalg.gcrotmk(system, b, rtol=1e-6, maxiter=12, m=30, k=10)[0]
+        return lambda b: linalg.gcrotmk(system, b, rtol=1e-6, atol=0, maxiter=12, m=30, k=10)[0]
 
 
 def perron(
