@@ -8,10 +8,8 @@ import numpy as np
 import torch
 from numpy.random import SeedSequence
 
+from rare_is._util._types import RandomState
 from rare_is._util._validation import shown
-
-#: What users may pass as `random_state`.
-RandomState = int | np.random.Generator | np.random.RandomState | SeedSequence | None
 
 
 def root_seed(random_state: RandomState, fallback: int | None = None) -> SeedSequence:

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
+from rare_is._util._types import RandomState
 from rare_is._util._validation import check_int, check_real
 from rare_is.controls._chain import ChainTable
-from rare_is.engines._seeds import RandomState
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.exact._doob import solve
 from rare_is.exceptions import SimulationError

@@ -11,9 +11,10 @@ from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from rare_is._util._types import RandomState
 from rare_is._util._validation import as_array, shown
 from rare_is.controls._chain import ChainControl, ChainTable
-from rare_is.engines._seeds import RandomState, child, root_seed
+from rare_is.engines._seeds import child, root_seed
 from rare_is.estimators._actor_critic._estimator import KLActorCritic
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._shared._doob_base import DoobEstimator

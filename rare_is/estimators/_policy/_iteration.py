@@ -8,9 +8,9 @@ from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from rare_is._util._types import RandomState
 from rare_is.controls._chain import ActionTable
 from rare_is.engines._chain import check_policy
-from rare_is.engines._seeds import RandomState
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.exact._policy_iteration import evaluate, improve
 from rare_is.problems._mdp import MDP

@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.random import SeedSequence
 
-from rare_is.engines._seeds import RandomState
+from rare_is._util._types import RandomState
 from rare_is.estimators._policy._base import MDPEstimator
 from rare_is.estimators._policy._training import PolicyTraining
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
