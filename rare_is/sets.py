@@ -12,8 +12,8 @@ import abc
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ from rare_is._util._validation import as_array, as_states, check_real, shown
 
 __all__ = ["Ball", "Box", "HalfSpace", "Region", "Set"]
 
-_Side = ArrayLike | Sequence[float | None] | None
+_Side = ArrayLike | Sequence[float | None] | Mapping[str, float | None] | None
 
 
 class Set(Stored, abc.ABC):
@@ -60,7 +60,8 @@ class Set(Stored, abc.ABC):
         states = as_states("X", states, self._dim or (states.shape[-1] if states.ndim else 1))
         if len(states) == 0:
             return np.zeros(0)
-        bound = self._bind("X", probe_states(states))
+        names = list(map(str, X.columns)) if hasattr(X, "columns") else None
+        bound = self._named("X", names)._bind("X", probe_states(states))
         return bound._level(torch.from_numpy(states)).detach().numpy()
 
     def contains(self, X: ArrayLike) -> np.ndarray:
@@ -103,6 +104,10 @@ class Set(Stored, abc.ABC):
                 f"{states.shape[1]}. Give one entry for each coordinate; in a Box, None or an "
                 "infinity leaves a side open."
             )
+        return self
+
+    def _named(self, name: str, names: Sequence[str] | None) -> "Set":
+        """Return this set with positions in place of the `names` of coordinates."""
         return self
 
     def _note_flatness(self, states: Tensor) -> None:
@@ -175,8 +180,13 @@ class Box(Set):
     ----------
     low, high : float or array-like of shape (d,), optional
         A number stands for every coordinate. None or an infinity, as a whole or as an entry,
-        leaves that side open.
+        leaves that side open. Where coordinates have names, as a reaction network's do, a
+        mapping such as `{"A": 50}` bounds some of them; `low` may then equal `high`.
     """
+
+    def __new__(cls, low: _Side = None, high: _Side = None) -> "Box":
+        named = _is_named(low) or _is_named(high)
+        return super().__new__(_NamedBox if named and cls is Box else cls)
 
     def __init__(self, low: _Side = None, high: _Side = None) -> None:
         bounds = self._bound("low", low, -np.inf), self._bound("high", high, np.inf)
@@ -209,6 +219,51 @@ class Box(Set):
 
     def __repr__(self) -> str:
         return f"Box(low={shown(self.low.tolist())}, high={shown(self.high.tolist())})"
+
+
+def _is_named(side: object) -> TypeGuard[Mapping[str, float | None]]:
+    return hasattr(side, "items") and any(isinstance(key, str) for key, _ in side.items())
+
+
+class _NamedBox(Box):
+    """A box that waits for a problem to say which coordinate has which name."""
+
+    def __init__(self, low: _Side = None, high: _Side = None) -> None:
+        self.sides: list[dict[str, float]] = []
+        for name, side, end in (("low", low, -np.inf), ("high", high, np.inf)):
+            if not _is_named(side) and side is not None and side != {}:
+                raise ValueError(f"Give both low and high by name; got {name}={shown(side)}.")
+            given = side.items() if _is_named(side) else ()
+            closed = [(key, value) for key, value in given if value not in (None, end)]
+            self.sides.append({key: check_real(f"{name}[{key!r}]", v) for key, v in closed})
+        lows, highs = self.sides
+        if not (lows or highs) or any(lows[key] > highs.get(key, np.inf) for key in lows):
+            raise ValueError(f"{self!r} needs a finite bound, and none in low above that in high.")
+
+    def _named(self, name: str, names: Sequence[str] | None) -> Set:
+        if names is None:
+            return self
+        if unknown := [key for side in self.sides for key in side if key not in names]:
+            raise ValueError(
+                f"{name} names the unknown species {unknown[0]!r}; the species are "
+                f"{', '.join(names[:30])}{', ...' * (len(names) > 30)}."
+            )
+        box = Box(low=np.zeros(len(names)))
+        box.low, box.high = (
+            np.array([side.get(key, end) for key in names])
+            for side, end in zip(self.sides, (-np.inf, np.inf), strict=True)
+        )
+        return box
+
+    def _bind(self, name: str, states: Tensor) -> Set:
+        raise ValueError(
+            f"{name}: {self!r} names coordinates, but these have no names. Give a JumpProblem "
+            "its species, pass states as a DataFrame, or write the bounds as lists."
+        )
+
+    def __repr__(self) -> str:
+        sides = zip(("low", "high"), self.sides, strict=True)
+        return f"Box({', '.join(f'{name}={side}' for name, side in sides if side)})"
 
 
 class Region(Set):
@@ -298,6 +353,10 @@ class _Combined(Set):
         left, right = self.left._bind(name, states), self.right._bind(name, states)
         return _Combined(left, right, self.operator)
 
+    def _named(self, name: str, names: Sequence[str] | None) -> Set:
+        left, right = self.left._named(name, names), self.right._named(name, names)
+        return _Combined(left, right, self.operator)
+
     def _pick(self, left: Tensor, right: Tensor) -> Tensor:
         return torch.minimum(left, right) if self.operator == "|" else torch.maximum(left, right)
 
@@ -324,6 +383,9 @@ class _Complement(Set):
         if not bound._is_distance:  # a level may be 0 all over its set, as a relu is
             bound._note_flatness(states)
         return bound
+
+    def _named(self, name: str, names: Sequence[str] | None) -> Set:
+        return _Complement(self.inner._named(name, names))
 
     @staticmethod
     def _turned(level: Tensor) -> Tensor:

@@ -221,3 +221,20 @@ def test_the_grid_solver_takes_an_open_boundary_through_its_nodes():
 
     found = committor(sets.Region(lambda x: x[:, 0] > 2), ~sets.Region(lambda x: -x[:, 0]))
     assert found == pytest.approx(special.erfi(0.5) / special.erfi(2), rel=1e-3)
+
+
+def test_a_box_takes_the_names_of_coordinates():
+    frame = pd.DataFrame({"B": [0, 3, 9], "A": [5, 5, 4]})
+    box = sets.Box(low={"A": 5}, high={"A": 5, "B": None})
+    assert isinstance(box, sets.Box) and repr(box) == "Box(low={'A': 5.0}, high={'A': 5.0})"
+    for copy in (box, pickle.loads(pickle.dumps(box))):
+        assert copy.contains(frame).tolist() == [True, True, False]
+    assert (box & ~sets.Box(high={"B": 0})).contains(frame).tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="unknown species 'C'; the species are B, A"):
+        sets.Box(low={"C": 1}).contains(frame)
+    with pytest.raises(ValueError, match="no names"):
+        box.contains(frame.to_numpy())
+    with pytest.raises(ValueError, match="both low and high by name"):
+        sets.Box(low={"A": 1}, high=[2, 3])
+    with pytest.raises(ValueError, match="none in low above"):
+        sets.Box(low={"A": 2}, high={"A": 1})

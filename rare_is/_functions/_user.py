@@ -295,6 +295,10 @@ class UserFunction(Stored):
         """Tell whether autograd misses a slope that differences at two step sizes agree on."""
         if self.boolean or self.output in ("vector", "noise"):
             return False
+        # Functions of counts have their kinks at whole numbers.
+        x, t = (values[(x != x.round()).any(1)] for values in (x, t))
+        if not len(x):
+            return False
         _, slope = value_and_jacobian(lambda y: self(y, t), x)
         try:
             fine, coarse = self._differences(x, t), self._differences(x, t, stretch=2.7)

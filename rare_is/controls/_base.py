@@ -45,7 +45,7 @@ class Control(Stored, torch.nn.Module, abc.ABC):
         -------
         ndarray of shape (n, m)
             `u` in `dX = (b + sigma u) dt + sigma dW`; for a chain or an MDP, the probabilities
-            of moves or actions.
+            of moves or actions; for a jump process, the controlled rates.
         """
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -63,27 +63,12 @@ class Control(Stored, torch.nn.Module, abc.ABC):
         """Return the keywords that rebuild this control, up to its `state_dict`."""
 
 
-class DiffusionControl(Control):
-    """A feedback `u(x, t)`. Subclasses write `_evaluate` in plain torch; engines compile it.
+class FeedbackControl(Control):
+    """A control whose `forward(x, t)` takes states of `dim` numbers, and times."""
 
-    Numbers that change after construction must live in parameters or buffers, and change in
-    place: those are the inputs of the compiled code, and all else is baked in.
-    """
-
-    def __init__(self, dim: int, noise_dim: int) -> None:
+    def __init__(self, dim: int) -> None:
         super().__init__()
-        self.dim, self.noise_dim = dim, noise_dim
-
-    @abc.abstractmethod
-    def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
-        """Map states (n, d) and times (n,), in the control's dtype, to (n, m)."""
-
-    def forward(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
-        """Return `u`, of shape (n, m), at states (n, d) and a time or times (n,)."""
-        if x.ndim != 2 or x.shape[1] != self.dim:
-            raise ValueError(f"x must have shape (n, {self.dim}); got shape {tuple(x.shape)}.")
-        u = self._evaluate(*self._cast(x, t))
-        return u.to(x.device, x.dtype if x.is_floating_point() else u.dtype)
+        self.dim = dim
 
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         return self._in_batches(self.forward, X, t)
@@ -114,3 +99,26 @@ class DiffusionControl(Control):
             x = x.double()
         times = torch.as_tensor(0.0 if t is None else t, dtype=x.dtype, device=x.device)
         return x, times.reshape(-1).expand(len(x))
+
+
+class DiffusionControl(FeedbackControl):
+    """A feedback `u(x, t)`. Subclasses write `_evaluate` in plain torch; engines compile it.
+
+    Numbers that change after construction must live in parameters or buffers, and change in
+    place: those are the inputs of the compiled code, and all else is baked in.
+    """
+
+    def __init__(self, dim: int, noise_dim: int) -> None:
+        super().__init__(dim)
+        self.noise_dim = noise_dim
+
+    @abc.abstractmethod
+    def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
+        """Map states (n, d) and times (n,), in the control's dtype, to (n, m)."""
+
+    def forward(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:
+        """Return `u`, of shape (n, m), at states (n, d) and a time or times (n,)."""
+        if x.ndim != 2 or x.shape[1] != self.dim:
+            raise ValueError(f"x must have shape (n, {self.dim}); got shape {tuple(x.shape)}.")
+        u = self._evaluate(*self._cast(x, t))
+        return u.to(x.device, x.dtype if x.is_floating_point() else u.dtype)

@@ -51,14 +51,22 @@ class Options:
     #: The mean number of steps in a path, if known. It only sizes the chunks.
     path_length: float | None = None
 
-    # The rest is for diffusions only.
+    # For jump processes only, where a step is a jump and tells nothing of the time.
+    #: The time (n,) at which each path starts, and that at which all are cut.
+    start_times: np.ndarray | None = None
+    end_time: float = math.inf
+    #: The longest that a path waits before `score` looks at it again.
+    max_wait: float = math.inf
+
+    # The rest is for diffusions and jump processes.
     #: Return `Paths._gradients` too, for a `LinearControl`.
     gradients: bool = False
     #: Record a few paths at ever wider gaps, which is enough for `audit` and costs nothing.
     trail: bool = False
     #: Nothing will read `Paths.final_states`, so they need not be moved onto the boundary.
     weights_only: bool = False
-    #: Multiplies the noise. The drift `sigma u` stays as it is.
+    #: Multiplies the noise; the drift `sigma u` stays as it is. Rates of jumps are evened out:
+    #: their logarithms are divided by its square.
     heat: float = 1.0
     #: Added to the sets: a path stops where the level is at most this.
     target_growth: float = 0.0
@@ -72,6 +80,7 @@ class Options:
             self,
             starts=None if self.starts is None else self.starts[rows],
             start_steps=None if self.start_steps is None else self.start_steps[rows],
+            start_times=None if self.start_times is None else self.start_times[rows],
             memory_share=self.memory_share * share,
         )
 

@@ -1,88 +1,40 @@
-"""The engine for diffusions: fused where the functions compile, and torch otherwise."""
+"""The engine for diffusions."""
 
-import copy
-import dataclasses
-import threading
-import warnings
-import weakref
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import SeedSequence
 
-from rare_is._jit._graph import TraceError
-from rare_is._storage import Stored
-from rare_is._util._validation import check_choice, shown
+from rare_is._util._validation import shown
 from rare_is.controls._base import DiffusionControl
 from rare_is.engines._audit import audit
-from rare_is.engines._base import Engine, Options
-from rare_is.engines._fused import FusedBackend, Plan
+from rare_is.engines._base import Options
+from rare_is.engines._fused import FusedBackend
 from rare_is.engines._stepper import Stepper
 from rare_is.engines._torch import run_torch
-from rare_is.exceptions import SlowEngineWarning
+from rare_is.engines._traced import TracedEngine
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Paths
 
-# torch's tracing modes are not meant for several threads at once.
-_TRACING = threading.RLock()
 #: Steps are counted in the working precision, which must hold them exactly.
 _SINGLE_PRECISION_STEPS = 2**24
-_FEWEST_TRIAL_STEPS = 10_000
-#: Operations in the kind of step that `Engine.patience` counts.
-_CHEAP_STEP = 300
-#: A few milliseconds' worth. Threads with shorter chunks spend their time waiting for the GIL.
-_CHUNK_OPERATIONS = 4e8
 
 
-class DiffusionEngine(Stored, Engine):
-    """Draws paths that Brownian motions drive.
+class DiffusionEngine(TracedEngine):
+    """Draws paths that Brownian motions drive. The keywords are those of `TracedEngine`."""
 
-    Parameters
-    ----------
-    problem : Diffusion
-    n_jobs : int, optional
-    engine : {"auto", "fused", "torch", "torch_compile"}
-    device : str or torch.device, optional
-    dtype : {"float64", "float32"} or the torch or numpy dtype, optional
-        Of the states and weights. By default float64 on the CPU and float32 elsewhere.
-    fitted : bool
-        The estimator was fitted earlier, perhaps elsewhere: a missing device means the CPU.
-    """
-
-    def __init__(
-        self,
-        problem: Diffusion,
-        n_jobs: int | None = None,
-        *,
-        engine: str = "auto",
-        device: Any = None,
-        dtype: Any = None,
-        fitted: bool = False,
-    ) -> None:
-        super().__init__(problem, n_jobs)
-        self.choice = check_choice("engine", engine, ("auto", "fused", "torch", "torch_compile"))
-        self.device = resolve_device(device, fitted)
-        on_cpu = self.device.type == "cpu"
-        self.dtype = resolve_dtype(dtype) or (torch.float64 if on_cpu else torch.float32)
-        if engine == "fused" and not on_cpu:
-            raise ValueError(f"engine='fused' runs on the CPU; got device={device!r}. Use 'auto'.")
+    def __init__(self, problem: Diffusion, n_jobs: int | None = None, **settings: Any) -> None:
+        super().__init__(problem, n_jobs, **settings)
         most = stepping_of(problem).max_steps
         if self.dtype == torch.float32 and most > _SINGLE_PRECISION_STEPS:
             raise ValueError(f"dtype=float32 cannot count {most} steps. Use float64, or raise dt.")
-        self._use("fused" if on_cpu and engine in ("auto", "fused") else "torch")
-        self._backend: FusedBackend | None = None
 
-    def _use(self, name: str) -> None:
-        self.name, self.threaded = name, name == "fused"
-        self.chunk_limits = Engine.chunk_limits if self.threaded else (32_768, 32_768)
-        self.patience = Engine.patience / (1 if self.threaded else 50) / self.problem.dim
+    def audit(self, paths: Paths) -> list[str]:
+        return audit(self.problem, paths)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_backend": None}
-
-    def prepare(self, control: Any, options: Options) -> Any:
+    def _check_control(self, control: object) -> None:
         problem = self.problem
         if not isinstance(control, DiffusionControl):
             raise TypeError(f"A Problem needs a control for diffusions; got {shown(control)}.")
@@ -91,106 +43,13 @@ class DiffusionEngine(Stored, Engine):
                 f"The control is for d={control.dim}, m={control.noise_dim}, but the problem has "
                 f"d={problem.dim}, m={problem.noise_dim}. Fit a control on this problem."
             )
-        if self.name == "fused":
-            try:
-                plan = self._plan(control, options)
-                self.patience = min(self.patience, Engine.patience * _CHEAP_STEP / plan.cost)
-                return _Prepared(control, plan)
-            except TraceError as error:
-                self._fall_back(error)
-        return _Prepared(self._on_device(control), None)
 
-    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
-        if self.name == "fused":
-            plan = control.plan or self._plan(control.control, options)
-            return self._fused().run(plan, n_paths, seed, options)
-        options = dataclasses.replace(options, score=self._on_device(options.score))
+    def _new_backend(self) -> FusedBackend:
+        precision = np.float32 if self.dtype == torch.float32 else np.float64
+        return FusedBackend(Stepper(self.problem), np.dtype(precision))
+
+    def _run_torch(
+        self, control: DiffusionControl, n_paths: int, seed: SeedSequence, options: Options
+    ) -> Paths:
         placement = self.device, self.dtype, self.choice == "torch_compile"
-        stepper, control = Stepper(self.problem), self._on_device(control.control)
-        return run_torch(stepper, control, n_paths, seed, options, *placement)
-
-    def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
-        length = options.path_length or stepping_of(self.problem).horizon_steps
-        if prepared.plan is None or not length:
-            return 0
-        return int(_CHUNK_OPERATIONS / (length * prepared.plan.cost))
-
-    def trial_steps(self, control: Any, n_paths: int) -> int | None:
-        if self.problem.max_steps or stepping_of(self.problem).horizon_steps:
-            return None
-        self.prepare(control, Options())  # patience depends on what a step costs
-        return max(int(self.patience / n_paths), _FEWEST_TRIAL_STEPS)
-
-    def audit(self, paths: Paths) -> list[str]:
-        return audit(self.problem, paths)
-
-    def _fused(self) -> FusedBackend:
-        if self._backend is None:
-            precision = np.float32 if self.dtype == torch.float32 else np.float64
-            self._backend = FusedBackend(Stepper(self.problem), np.dtype(precision))
-        return self._backend
-
-    def _plan(self, control: DiffusionControl, options: Options) -> Plan:
-        with _TRACING:
-            return self._fused().plan(control, options)
-
-    def _fall_back(self, error: TraceError) -> None:
-        reason = f"The problem or the control cannot be compiled: {error}."
-        cure = (
-            "Write the functions with torch operations on the whole batch (torch.exp, not np.exp)"
-        )
-        if self.choice == "fused":
-            raise ValueError(f"engine='fused': {reason} {cure}, or use engine='auto'.") from error
-        self._use("torch")
-        if self.problem not in _TOLD:
-            _TOLD.add(self.problem)
-            warnings.warn(
-                f"{reason} The torch engine runs it instead, some 10 to 100 times slower. "
-                f"{cure} to make it fast, or set engine='torch' to silence this.",
-                SlowEngineWarning,
-                stacklevel=2,
-            )
-
-    def _on_device(self, module: Any) -> Any:
-        if not isinstance(module, torch.nn.Module):
-            return module
-        if all(t.device.type == self.device.type for t in module.state_dict().values()):
-            return module
-        return copy.deepcopy(module).to(self.device, self.dtype)
-
-
-_TOLD: weakref.WeakSet[Diffusion] = weakref.WeakSet()
-
-
-@dataclasses.dataclass
-class _Prepared:
-    """A control with its machine code, which stays behind when it is sent to another process."""
-
-    control: DiffusionControl
-    plan: Plan | None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Prepared, (self.control, None)
-
-
-def resolve_device(device: Any, fitted: bool = False) -> torch.device:
-    """Return the device, checked to be present. For a fitted model a missing one is the CPU."""
-    try:
-        resolved = torch.device("cpu" if device is None else device)
-        torch.zeros(1, device=resolved).cpu()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        if fitted:
-            return torch.device("cpu")
-        raise ValueError(
-            f"device={shown(device)} is not available here ({str(error).splitlines()[0][:120]}). "
-            "Use device='cpu'."
-        ) from error
-    return resolved
-
-
-def resolve_dtype(dtype: Any) -> torch.dtype | None:
-    """Return the torch dtype that a name, or a torch or numpy dtype, stands for."""
-    if dtype is None:
-        return None
-    name = getattr(dtype, "__name__", str(dtype)).removeprefix("torch.")
-    return getattr(torch, check_choice("dtype", name, ("float64", "float32")))
+        return run_torch(Stepper(self.problem), control, n_paths, seed, options, *placement)

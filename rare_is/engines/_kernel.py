@@ -111,23 +111,38 @@ def run_lanes(
                 records[n_records, d + 3 + 2 * m] = score[block, 0, slot]
                 record_owners[n_records] = owners[lane]
                 n_records += 1
-        if not _call(step_code, state, normal, control, control, step_data, n_lanes):
-            continue
-        for lane in range(n_lanes - 1, -1, -1):
-            block, slot = np.uint64(lane) // np.uint64(BLOCK), np.uint64(lane) % np.uint64(BLOCK)
-            if state[block, n_rows - 1, slot] == 0:
-                continue
-            for row in range(n_rows):
-                ends[owners[lane], row] = state[block, row, slot]
-            if started < len(starts):
-                _start(state, owners, best, lane, starts, started)
-                started += 1
-            else:
-                n_lanes -= 1
-                for row in range(n_rows):
-                    state[block, row, slot] = state[n_lanes // BLOCK, row, n_lanes % BLOCK]
-                owners[lane], best[lane] = owners[n_lanes], best[n_lanes]
+        if _call(step_code, state, normal, control, control, step_data, n_lanes):
+            n_lanes, started = refill(state, owners, best, n_lanes, starts, started, ends)
     counters[0], counters[1], counters[2] = n_lanes, started, n_records
+
+
+@compiled_in_place
+def refill(
+    state: np.ndarray,
+    owners: np.ndarray,
+    best: np.ndarray,
+    n_lanes: int,
+    starts: np.ndarray,
+    started: int,
+    ends: np.ndarray,
+) -> tuple[int, int]:
+    """Move the paths that have ended to `ends`. Return the lanes in use and the paths started."""
+    n_rows = state.shape[1]
+    for lane in range(n_lanes - 1, -1, -1):
+        block, slot = np.uint64(lane) // np.uint64(BLOCK), np.uint64(lane) % np.uint64(BLOCK)
+        if state[block, n_rows - 1, slot] == 0:
+            continue
+        for row in range(n_rows):
+            ends[owners[lane], row] = state[block, row, slot]
+        if started < len(starts):
+            _start(state, owners, best, lane, starts, started)
+            started += 1
+        else:
+            n_lanes -= 1
+            for row in range(n_rows):
+                state[block, row, slot] = state[n_lanes // BLOCK, row, n_lanes % BLOCK]
+            owners[lane], best[lane] = owners[n_lanes], best[n_lanes]
+    return n_lanes, started
 
 
 @compiled_in_place

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from rare_is.engines._base import Options
+from rare_is.engines._ending import draw_starts, in_order_of_path, weighed
 from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import costs_of, starts_of, stepping_of, stopping_of
+from rare_is.problems._seams import costs_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths, Steps
 from rare_is.schemes._choice import crossings_of, scheme_of
 from rare_is.schemes._crossing import Stride
@@ -95,10 +96,7 @@ class Stepper:
 
     def start(self, n_paths: int, rng: np.random.Generator, options: Options) -> np.ndarray:
         """Return the first two fields of `Lanes` for each path, side by side."""
-        x = options.starts
-        if x is None:
-            x = starts_of(self.problem)
-            x = x if len(x) == 1 else x[rng.integers(len(x), size=n_paths)]
+        x = draw_starts(self.problem, n_paths, rng, options)
         rows = np.zeros((n_paths, self.width + 1))
         rows[:, : self.dim] = x
         if options.start_steps is not None:
@@ -117,7 +115,7 @@ class Stepper:
         states = np.ascontiguousarray(ends[:, : self.dim])
         steps, costs, log_ratios, outcomes = np.ascontiguousarray(ends[:, -4:].T)
         outcomes = np.where(outcomes == 0, Outcome.TRUNCATED, outcomes).astype(np.int8)
-        times, target = steps * self.stepping.dt, self.stopping.target
+        times = steps * self.stepping.dt
         growths = {"target": options.target_growth, "avoid": options.avoid_growth}
         is_priced = "terminal_cost" in self.costs.functions
         with torch.no_grad():
@@ -126,32 +124,14 @@ class Stepper:
                 times[rows] -= self.stepping.dt / 2
                 if rows.any() and (is_priced or not options.weights_only):
                     states[rows] = crossing.point(torch.from_numpy(states[rows]), growths[name])
-            if target is not None and not self.stopping.stop_at_target:
-                level = target._level(torch.from_numpy(states)).numpy()
-                arrived = outcomes == Outcome.HORIZON
-                outcomes[arrived & (level <= options.target_growth)] = Outcome.TARGET
-                outcomes[arrived & np.isnan(level)] = Outcome.DIVERGED
-            counts = outcomes == (Outcome.HORIZON if target is None else Outcome.TARGET)
-            if is_priced:
-                x, t = torch.from_numpy(states[counts]), torch.from_numpy(times[counts])
-                terminal = self.costs.terminal(x, t).numpy()
-                best = terminal[np.isfinite(terminal)].min(initial=0.0)
-            else:
-                terminal = best = np.asarray(self.problem.terminal_cost)
-        costs[counts] += terminal
-        # A cut path is charged the least terminal cost in sight, so its weight bounds what is lost.
-        costs[outcomes == Outcome.TRUNCATED] += best
-        outcomes[counts & ~(costs > -np.inf)] = Outcome.DIVERGED
-        with np.errstate(invalid="ignore"):
-            log_weights = np.where(counts & np.isfinite(costs), log_ratios - costs, -np.inf)
         n_steps = (steps - first_steps).astype(np.int64)
-        return Paths(log_weights, log_ratios, costs, outcomes, n_steps, states, times)
+        paths = Paths(log_ratios, log_ratios, costs, outcomes, n_steps, states, times)
+        return weighed(self.problem, options, paths)
 
     def recorded(self, n_paths: int, owners: np.ndarray, rows: np.ndarray) -> Steps:
         """Sort recorded rows by path. Each holds x, step, cost, log ratio, u, normal and score."""
         d, m, dt = self.dim, self.noise_dim, self.stepping.dt
-        small = owners.astype(np.uint16 if n_paths <= 2**16 else np.int64)
-        rows = np.take(rows, np.argsort(small, kind="stable"), axis=0)
+        rows = in_order_of_path(n_paths, owners, rows)
 
         def columns(index: slice | int) -> np.ndarray:
             return np.array(rows[:, index], dtype=np.float64)

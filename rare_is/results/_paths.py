@@ -55,9 +55,9 @@ class Steps(_Table):
     times : ndarray of shape (N,)
         The time before each step.
     controls : ndarray of shape (N, m), or None
-        The control during the step. None for chains.
+        The control during the step. None for chains and jump processes.
     increments : ndarray of shape (N, m), or None
-        The Brownian increment dW of the step. None for chains.
+        The Brownian increment dW of the step. None for chains and jump processes.
     costs : ndarray of shape (N,), or None
         The running cost gathered before the step.
     """
@@ -70,6 +70,8 @@ class Steps(_Table):
     costs: np.ndarray | None = None
     _log_ratios: np.ndarray | None = None
     _scores: np.ndarray | None = None
+    #: Of a jump process: how many jumps came before each row.
+    _numbers: np.ndarray | None = None
 
     @property
     def path_index(self) -> np.ndarray:
@@ -95,6 +97,7 @@ class Paths(_Table):
     outcomes : ndarray of shape (n,)
         Values of `Outcome`.
     n_steps : ndarray of shape (n,)
+        For a jump process, the number of jumps.
     final_states : ndarray of shape (n, d)
     final_times : ndarray of shape (n,)
     steps : Steps
@@ -110,6 +113,8 @@ class Paths(_Table):
     steps: Steps | None = None
     #: For each path, `int phi_k . dW` over the control's coefficients k.
     _gradients: np.ndarray | None = None
+    #: Of a jump process: when each path reached its last state, in which it may have waited on.
+    _arrivals: np.ndarray | None = None
 
     @property
     def counted(self) -> np.ndarray:
@@ -126,7 +131,8 @@ class Paths(_Table):
     def times(self, index: int) -> np.ndarray:
         """Return the times of the states in `paths[index]`, of shape (n_steps[index] + 1,)."""
         rows, steps = self._rows(index)
-        return np.append(steps.times[rows], self.final_times[index])
+        last = self.final_times if self._arrivals is None else self._arrivals
+        return np.append(steps.times[rows], last[index])
 
     def _rows(self, index: int) -> tuple[slice, Steps]:
         if self.steps is None:

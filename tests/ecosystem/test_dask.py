@@ -36,7 +36,7 @@ def client():
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     """These cases are so small that they would stay in one piece, and at home."""
-    monkeypatch.setattr("rare_is.engines._diffusion._CHUNK_OPERATIONS", 0)
+    monkeypatch.setattr("rare_is.engines._traced._CHUNK_OPERATIONS", 0)
 
 
 def tasks_done(client):

@@ -21,8 +21,8 @@ from rare_is._util._validation import check_choice, check_int, check_memory
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._choice import make_engine
-from rare_is.engines._diffusion import resolve_device
 from rare_is.engines._seeds import child, root_seed
+from rare_is.engines._traced import resolve_device
 from rare_is.engines._workers import check_n_jobs
 from rare_is.estimators._control_variates import variate_run
 from rare_is.estimators._shared._waves import Budget, draw_estimate, extrapolated
@@ -38,6 +38,7 @@ SCORE_PATHS = 4096
 #: What to use for each kind of problem, for the error of an estimator that cannot take it.
 _SUITED = {
     "Problem": "ControlledISEstimator",
+    "JumpProblem": "ControlledISEstimator, SplittingEstimator or DoobSolver",
     "ChainProblem": "DoobSolver or KLActorCritic",
     "MDP": "PolicyOnlyLearner",
 }
@@ -97,7 +98,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         -------
         ndarray of shape (n, m)
             `u` in `dX = (b + sigma u) dt + sigma dW`; for a chain or an MDP, the probabilities
-            of moves or actions.
+            of moves or actions; for a jump process, the controlled rates.
         """
         check_is_fitted(self)
         return self.control_.predict(X, t)
