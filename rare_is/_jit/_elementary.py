@@ -40,11 +40,11 @@ def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
     return terms[0]
 
 
-def _reduce(x: Vector, period: Fraction, n_parts: int) -> tuple[Vector, Vector]:
-    """Return r and the integer n with `x = n period + r` (Cody and Waite)."""
+def _reduce(x: Vector, period: Fraction, n_parts: int, offset: int) -> tuple[Vector, Vector]:
+    """Return r and the integer `n + offset` with `x = n period + r` (Cody and Waite)."""
     mantissa = _FORMATS[x.kind].mantissa
     # Adding this rounds to a whole number, which then sits in the low bits.
-    magic = 1.5 * 2.0**mantissa
+    magic = 1.5 * 2.0**mantissa + offset
     shifted = x * float(1 / period) + magic
     n = shifted - magic
     for part in range(1, n_parts):
@@ -54,47 +54,81 @@ def _reduce(x: Vector, period: Fraction, n_parts: int) -> tuple[Vector, Vector]:
     return x - n * float(period), shifted.bits()
 
 
-def _exp_parts(x: Vector) -> tuple[Vector, Vector]:
-    """Return `2 ** n` and `expm1(r)`, for x in range."""
-    form = _FORMATS[x.kind]
-    r, n = _reduce(x, _LN2, 2)
-    series = polynomial(r, [1 / math.factorial(k + 1) for k in range(form.exp_terms)]) * r
-    return ((n + form.bias) << form.mantissa).bits(), series
+def _exp_parts(x: Vector, offset: int) -> tuple[Vector, Vector]:
+    """Return `n + offset` and `expm1(r)`, where `exp(x) = 2 ** n exp(r)`."""
+    r, n = _reduce(x, _LN2, 2, offset)
+    return n, _small_expm1(r)
 
 
-def _saturated(x: Vector, value: Vector, at_low_end: float) -> Vector:
-    bias = _FORMATS[x.kind].bias
-    value = (x > (bias + 0.49) * math.log(2)).where(math.inf, value)
-    return (x < (1.5 - bias) * math.log(2)).where(at_low_end, value)
+def _small_expm1(r: Vector) -> Vector:
+    return polynomial(r, [1 / math.factorial(k + 1) for k in range(_FORMATS[r.kind].exp_terms)]) * r
+
+
+def _from_exponent(biased: Vector) -> Vector:
+    return (biased << _FORMATS["float" if biased.kind == "i32" else "double"].mantissa).bits()
+
+
+def _scaled(twice_biased: Vector, series: Vector) -> Vector:
+    """Return `2 ** n (1 + series)`, in two halves, so as to reach both ends of the range."""
+    half = twice_biased >> 1
+    scale = _from_exponent(half)
+    return (scale * series + scale) * _from_exponent(twice_biased - half)
 
 
 def exp(x: Vector) -> Vector:
-    scale, series = _exp_parts(x)
-    return _saturated(x, scale * series + scale, 0.0)
+    form = _FORMATS[x.kind]
+    # Arithmetic that underflows is slow, so what is sure to be 0 is computed as 1.
+    gone = x < -(form.bias + form.mantissa) * math.log(2)
+    inside = gone.where(0, x.at_most((form.bias + 2) * math.log(2)))
+    return gone.where(0, _scaled(*_exp_parts(inside, 2 * form.bias)))
+
+
+def rough_exp(x: Vector) -> Vector:
+    """Return exp(x), but 0 in place of subnormal numbers, and inf a little early."""
+    bias = _FORMATS[x.kind].bias
+    n, series = _exp_parts(x, bias)
+    scale = _from_exponent(n)
+    value = (x > (bias + 0.49) * math.log(2)).where(math.inf, scale * series + scale)
+    return (x < (1.5 - bias) * math.log(2)).where(0, value)
+
+
+def exp2(x: Vector) -> Vector:
+    form = _FORMATS[x.kind]
+    gone = x < -(form.bias + form.mantissa)
+    r, n = _reduce(gone.where(0, x.at_most(form.bias + 2)), Fraction(1), 1, 2 * form.bias)
+    return gone.where(0, _scaled(n, _small_expm1(r * math.log(2))))
 
 
 def expm1(x: Vector) -> Vector:
-    scale, series = _exp_parts(x)
-    return _saturated(x, scale * series + (scale - 1), -1.0)
+    bias = _FORMATS[x.kind].bias
+    n, series = _exp_parts(x.at_least(-60).at_most((bias + 1.2) * math.log(2)), bias - 1)
+    half = _from_exponent(n)
+    return (half * series + (half - 0.5)) * 2
 
 
 def tanh(x: Vector) -> Vector:
-    if x.kind == "float":  # networks spend their time here; this minimax fit is good to 4e-7
-        x = x.at_least(-8.5).at_most(8.5)
-        square = x * x
-        # Horner's scheme has the fewest operations, and a layer's units overlap each other.
-        above, below = (
-            functools.reduce(lambda total, term: total * square + term, terms[1:], x.like(terms[0]))
-            for terms in _TANH
-        )
-        return x * above / below
-    scale, series = _exp_parts((x + x).at_least(-40).at_most(40))
+    n, series = _exp_parts((x + x).at_least(-40).at_most(40), _FORMATS[x.kind].bias)
+    scale = _from_exponent(n)
     grown = scale * series + (scale - 1)
     return grown / (grown + 2)
 
 
-def log_of_normal(x: Vector) -> Vector:
-    """Return log(x) for x that is positive, finite and not subnormal."""
+def _quick_tanh(x: Vector) -> Vector:
+    if x.kind != "float":
+        return tanh(x)
+    # Networks spend their time here. This minimax fit is good to 4e-7.
+    x = x.at_least(-8.5).at_most(8.5)
+    square = x * x
+    # Horner's scheme has the fewest operations, and a layer's units overlap each other.
+    above, below = (
+        functools.reduce(lambda total, term: total * square + term, terms[1:], x.like(terms[0]))
+        for terms in _TANH
+    )
+    return x * above / below
+
+
+def _log_parts(x: Vector) -> tuple[Vector, Vector]:
+    """Return n and log(m), for `x = 2 ** n m` that is positive, finite and not subnormal."""
     form = _FORMATS[x.kind]
     one, root_half = x.like(1.0).bits(), x.like(math.sqrt(0.5)).bits()
     # Split x into 2 ** n times m, with m between sqrt(1/2) and sqrt(2).
@@ -102,12 +136,20 @@ def log_of_normal(x: Vector) -> Vector:
     n = ((bits >> form.mantissa).to("i32") - form.bias).to(x.kind)
     m = ((bits & (2**form.mantissa - 1)) + root_half).bits()
     s = (m - 1) / (m + 1)
-    return s * polynomial(s * s, [2 / (2 * k + 1) for k in range(form.log_terms)]) + n * math.log(2)
+    return n, s * polynomial(s * s, [2 / (2 * k + 1) for k in range(form.log_terms)])
 
 
-def log(x: Vector) -> Vector:
+def log_of_normal(x: Vector) -> Vector:
+    """Return log(x) for x that is positive, finite and not subnormal."""
+    n, rest = _log_parts(x)
+    return rest + n * math.log(2)
+
+
+def log(x: Vector, base: float = math.e) -> Vector:
     tiny = x < 2.0 ** (1 - _FORMATS[x.kind].bias)
-    value = log_of_normal(tiny.where(x * 2.0**60, x)) - tiny.where(x.like(60 * math.log(2)), 0)
+    n, rest = _log_parts(tiny.where(x * 2.0**60, x))
+    rest = rest if base == math.e else rest * (1 / math.log(base))
+    value = rest + (n - tiny.where(x.like(60), 0)) * math.log(2, base)
     value = (x > 0).where(value, x.equals(0).where(x.like(-math.inf), math.nan))
     return x.equals(math.inf).where(x, value)
 
@@ -126,18 +168,44 @@ def small_sin_cos(r: Vector) -> tuple[Vector, Vector]:
 
 
 def _sine(x: Vector, quarter_turns: int) -> Vector:
-    r, n = _reduce(x, _HALF_PI, 3)
-    n = n + quarter_turns
+    r, n = _reduce(x, _HALF_PI, 3, quarter_turns)
     sine, cosine = small_sin_cos(r)
     value = (n & 1).equals(0).where(sine, cosine)
     return (n & 2).equals(0).where(value, -value)
 
 
+def _any_sine(name: str) -> Callable[[Vector], Vector]:
+    def function(x: Vector) -> Vector:
+        far = abs(x) > 2.0 ** (_FORMATS[x.kind].mantissa // 2 + 2)  # past an exact reduction
+        return x.builder.mended(_sine(x, name == "cos"), far, lambda: _from_c_library(name)(x))
+
+    return function
+
+
 def power(x: Vector, y: Vector) -> Vector:
-    value = y.equals(0).where(1.0, exp(y * log(x.intrinsic("fabs"))))
-    odd = ~(y * 0.5).equals((y * 0.5).intrinsic("floor"))
-    signed = y.equals(y.intrinsic("floor")).where(odd.where(-value, value), math.nan)
+    size = abs(x)
+    value = (y.equals(0) | size.equals(1)).where(1.0, exp(y * log(size)))
+    whole = y.equals(y.intrinsic("floor"))
+    odd = whole & ~(y * 0.5).equals((y * 0.5).intrinsic("floor"))
+    signed = (whole | size.equals(math.inf)).where(odd.where(-value, value), math.nan)
     return (x < 0).where(signed, value)
+
+
+def fmod(x: Vector, y: Vector) -> Vector:
+    """Return the exact remainder, with the sign of x."""
+    a, b = abs(x), abs(y)
+    quotient = (a / b).intrinsic("floor")
+    rest = (-quotient).intrinsic("fma", b, a)
+    rest = (rest < 0).where(rest + b, rest)  # the quotient was rounded up to a whole number
+    hard = ~((quotient < 2.0 ** _FORMATS[x.kind].mantissa) & (b < math.inf))
+    usual = rest.intrinsic("copysign", x)
+    return x.builder.mended(usual, hard, lambda: _from_c_library("fmod")(x, y))
+
+
+def hypot(x: Vector, y: Vector) -> Vector:
+    value, limit = (x * x + y * y).intrinsic("sqrt"), 2.0 ** (_FORMATS[x.kind].bias // 2 - 12)
+    hard = ~((value < limit) & (value > 1 / limit))
+    return x.builder.mended(value, hard, lambda: _from_c_library("hypot")(x, y))
 
 
 def _from_c_library(name: str) -> Callable[..., Vector]:
@@ -162,27 +230,27 @@ def _intrinsic(name: str) -> Callable[[Vector], Vector]:
 
 #: Graph operations from numbers to a number or a mask.
 OPERATIONS: dict[str, Callable[..., Vector]] = {
-    "add": Vector.__add__,
-    "sub": Vector.__sub__,
-    "mul": Vector.__mul__,
+    **{op: getattr(Vector, f"__{op}__") for op in ("add", "sub", "mul", "neg", "abs", "lt", "le")},
+    **{f"bitwise_{op}": getattr(Vector, f"__{op}__") for op in ("and", "or", "xor")},
+    "bitwise_left_shift": Vector.__lshift__,
+    "bitwise_right_shift": Vector.signed_shift,
     "div": Vector.__truediv__,
-    "true_divide": Vector.__truediv__,
-    "neg": Vector.__neg__,
-    "lt": Vector.__lt__,
-    "le": Vector.__le__,
+    # The processor would trap on 0, which is a fault anyway, and on the least integer over -1.
+    "quotient": lambda a, b: b.equals(-1).where(-a, a / (b.equals(0) | b.equals(-1)).where(1, b)),
     "eq": Vector.equals,
     "maximum": Vector.at_least,
     "minimum": Vector.at_most,
-    "abs": _intrinsic("fabs"),
     "round": _intrinsic("rint"),
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc")},
-    "exp": exp,
-    "expm1": expm1,
-    "log": log,
-    "log1p": log1p,
-    "tanh": tanh,
-    "sin": lambda x: _sine(x, 0),
-    "cos": lambda x: _sine(x, 1),
+    **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, fmod, hypot)},
+    "log2": lambda x: log(x, 2),
+    "log10": lambda x: log(x, 10),
+    "tanh": _quick_tanh,
     "pow": power,
+    **{name: _any_sine(name) for name in ("sin", "cos")},
     **{n: _from_c_library(n) for n in ("asin", "acos", "atan", "atan2", "erf", "erfc", "lgamma")},
 }
+#: In their place where the last digit matters, as in `log10(1000).floor()`.
+CAREFUL = {"tanh": tanh, **{name: _from_c_library(name) for name in ("log10", "pow")}}
+#: In their place where any value near the true one will do.
+ROUGH = {"exp": rough_exp, "sin": lambda x: _sine(x, 0), "cos": lambda x: _sine(x, 1)}

@@ -1,11 +1,20 @@
-"""A graph of scalar operations on one state, and arrays of its nodes that act like numbers."""
+"""A graph of typed scalar operations on one state.
 
+Each operation computes what torch's does in the node's dtype, but for the sign of a zero. Its
+arguments have one dtype: promotion is spelled out as "cast" nodes.
+"""
+
+import bisect
 import math
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+
+from rare_is._jit import _facts
+from rare_is._jit._facts import Facts
 
 
 class TraceError(Exception):
@@ -16,25 +25,46 @@ class Node(NamedTuple):
     """`op` applied to earlier nodes; `literal` is a constant, a position or a table's number."""
 
     op: str
+    dtype: torch.dtype
     args: tuple[int, ...] = ()
     literal: Any = None
 
 
 #: Beyond this, compiling takes longer than it saves.
 MAX_NODES = 150_000
+DTYPES = {
+    name: getattr(torch, name)
+    for name in ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
+}
+COMPARISONS = ("lt", "le", "eq")
+#: What torch raises an error for. Files name these, so none may be removed.
+FAULTS: dict[str, tuple[type[Exception], str]] = {
+    "index": (IndexError, "an index is out of bounds for its table"),
+    "division": (ZeroDivisionError, "an integer is divided by zero"),
+    "check": (ValueError, "a value fails a check of torch's, such as a distribution's support"),
+}
 
 _FOLDED: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq")},
-    "logical_not": operator.not_,
+    **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)},
+    **{f"bitwise_{op}": getattr(operator, f"__{op}__") for op in ("and", "or", "xor")},
 }
-_COMMUTING = ("add", "mul", "eq", "logical_and", "logical_or")
+_COMMUTING = ("add", "mul", "eq", "bitwise_and", "bitwise_or", "bitwise_xor")
+_ON_BOOLEANS = {
+    **dict.fromkeys(("add", "maximum"), "bitwise_or"),
+    **dict.fromkeys(("mul", "minimum"), "bitwise_and"),
+}
 
 
 class _Nodes(dict[int, Node]):
     """Nodes by number. Parameter k is node `~k`, and is not stored: tables may hold millions."""
 
+    def __init__(self) -> None:
+        #: The first position and the dtype of each tensor of parameters.
+        self.starts: list[int] = []
+        self.dtypes: list[torch.dtype] = []
+
     def __missing__(self, number: int) -> Node:
-        return Node("parameter", (), ~number)
+        return Node("parameter", self.dtypes[bisect.bisect(self.starts, ~number) - 1], (), ~number)
 
 
 class Graph:
@@ -46,9 +76,13 @@ class Graph:
         self.varying: set[int] = set()
         #: Arrays of constant and parameter nodes, read by "gather" and "dense".
         self.tables: list[np.ndarray] = []
+        #: For some of `FAULTS`, the node that is true where it happens.
+        self.faults: dict[str, int] = {}
         self._known: dict[Node, int] = {}
         self._known_tables: dict[tuple[Any, ...], int] = {}
-        self.constant(0.0)  # node 0, so that an array padded with zeros is padded with 0.0
+        self._facts: dict[int, Facts] = {}
+        self._table_facts: list[Facts] = []
+        self.constant(0.0, torch.float64)  # node 0, so that padding with zeros pads with 0.0
 
     def add(self, node: Node) -> int:
         number = self._known.get(node)
@@ -61,11 +95,16 @@ class Graph:
                 self.varying.add(number)
         return number
 
-    def constant(self, value: float) -> int:
-        return self.add(Node("constant", (), math.nan if value != value else float(value)))
+    def input(self, dtype: torch.dtype, position: tuple[int, int], facts: Facts) -> int:
+        number = self.add(Node("input", dtype, (), position))
+        self._facts[number] = facts
+        return number
 
-    def value(self, number: int) -> float | None:
-        """Return the node's value if it is a constant."""
+    def constant(self, value: float, dtype: torch.dtype) -> int:
+        return self.add(Node("constant", dtype, (), _converted(value, dtype)))
+
+    def value(self, number: int) -> Any:
+        """Return the node's value if it is a constant, or else None."""
         node = self.nodes[number]
         return node.literal if node.op == "constant" else None
 
@@ -73,50 +112,108 @@ class Graph:
         """Register nodes as a table, unless one is neither a constant nor a parameter."""
         key = (numbers.shape, numbers.tobytes())
         if key not in self._known_tables:
-            if any(self.value(n) is None for n in np.unique(numbers[numbers >= 0]).tolist()):
+            values = [self.value(n) for n in np.unique(numbers[numbers >= 0]).tolist()]
+            if None in values:
                 return None
             self._known_tables[key] = len(self.tables)
             self.tables.append(numbers.copy())
+            facts = _facts.of_constants(values or [0])
+            if numbers.min() < 0:
+                facts = Facts(nan=facts.nan, finite=facts.finite, spread=not values)
+            self._table_facts.append(facts)
         return self._known_tables[key]
 
+    def forbid(self, fault: str, condition: int) -> None:
+        """Note that torch raises an error where `condition` holds."""
+        if self.value(condition) is not False:
+            self.faults[fault] = self.apply("add", self.faults.get(fault, condition), condition)
+
+    def cast(self, number: int, dtype: torch.dtype) -> int:
+        node = self.nodes[number]
+        if node.dtype == dtype:
+            return number
+        if node.op == "constant":
+            return self.constant(node.literal, dtype)
+        if node.op == "cast":
+            first = self.nodes[node.args[0]].dtype
+            if first == torch.bool or (first, node.dtype) == (torch.float32, torch.float64):
+                return self.cast(node.args[0], dtype)  # nothing was lost on the way
+        return self.add(Node("cast", dtype, (number,)))
+
     def apply(self, op: str, *args: int) -> int:
-        values = [self.value(arg) for arg in args]
+        nodes = [self.nodes[arg] for arg in args]
+        values = [node.literal if node.op == "constant" else None for node in nodes]
+        dtype = nodes[-1].dtype
+        if dtype == torch.bool:
+            op = _ON_BOOLEANS.get(op, op)
+            if op in COMPARISONS:
+                return self.apply(op, *(self.cast(arg, torch.int32) for arg in args))
+        dtype = torch.bool if op in COMPARISONS else dtype
         if op in _FOLDED and None not in values:
-            return self.constant(_FOLDED[op](*values))
+            return self.constant(_FOLDED[op](*values), dtype)
         if op in _COMMUTING and (
             values[0] is not None or (values[1] is None and args[0] > args[1])
         ):
             args, values = args[::-1], values[::-1]
-        shortcut = self._shortcut(op, args, values)
-        return self.add(Node(op, args)) if shortcut is None else shortcut
+        shortcut = self._shortcut(op, dtype, args, values)
+        return self.add(Node(op, dtype, args)) if shortcut is None else shortcut
 
-    def _shortcut(self, op: str, args: tuple[int, ...], values: list[float | None]) -> int | None:
+    def _shortcut(
+        self, op: str, dtype: torch.dtype, args: tuple[int, ...], values: list[Any]
+    ) -> int | None:
         first, last = values[0], values[-1]
-        if (op in ("add", "sub") and last == 0) or (op in ("mul", "div") and last == 1):
-            return args[0]
-        if (op == "mul" and last == 0) or (op == "div" and first == 0):
-            return 0
-        if op == "mul" and last == -1:
-            return self.apply("neg", args[0])
-        if op == "sub" and first == 0:
-            return self.apply("neg", args[1])
-        if op == "sub" and (math.isinf(first or 0) or math.isinf(last or 0)):
-            return self.constant((first or 0) - (last or 0))
-        if op == "div" and last is not None and 1e-30 < abs(last) < 1e30:
-            return self.apply("mul", args[0], self.constant(1 / last))
-        if op == "div" and args[0] in self.varying and args[1] not in self.varying:
-            return self.apply("mul", args[0], self.apply("div", self.constant(1), args[1]))
+        if op == "where":
+            return (args[1] if first else args[2]) if first is not None else _one(*args[1:])
         if op == "neg" and self.nodes[args[0]].op == "neg":
             return self.nodes[args[0]].args[0]
+        if op in ("floor", "ceil", "trunc", "round") and not dtype.is_floating_point:
+            return args[0]
+        if op in ("bitwise_and", "bitwise_or"):
+            if dtype == torch.bool and last is not None:
+                return args[0] if last == (op == "bitwise_and") else args[1]
+            return _one(*args)
+        if first is None and last is None:
+            return None
+        if (op in ("add", "sub") and last == 0) or (op in ("mul", "div") and last == 1):
+            return args[0]
+        if op == "mul" and last == 0 and self.facts(args[0]).finite:
+            return args[1]
+        if op == "div" and first == 0 and self.facts(args[1]).finite:
+            return args[0] if self.facts(args[1]).nonzero else None
+        if op == "mul" and last == -1:
+            return self.apply("neg", args[0])
+        if op == "sub" and math.isinf(first or last or 0) and self.facts(args[last is None]).finite:
+            return self.constant((first or 0) - (last or 0), dtype)
         if op in ("maximum", "minimum"):
             neutral = -math.inf if op == "maximum" else math.inf
             if neutral in values:
                 return args[1] if first == neutral else args[0]
-        if op == "where" and (first is not None or args[1] == args[2]):
-            return args[1] if first else args[2]
         return None
 
-    def needed(self, outputs: Iterable[int], done: Any = ()) -> Iterator[int]:
+    def facts(self, number: int) -> Facts:
+        """Return what is known of a node."""
+        if number not in self._facts:
+            for missing in self.needed([number], self._facts):
+                self._facts[missing] = self._derived(missing)
+        return self._facts[number]
+
+    def _derived(self, number: int) -> Facts:
+        op, dtype, args, literal = self.nodes[number]
+        if op == "constant":
+            return _facts.of_constants([literal])
+        if op == "parameter":
+            return _facts.PARAMETER
+        known = [self._facts[arg] for arg in args]
+        if op in ("dense", "gather"):
+            known.append(self._table_facts[literal if op == "dense" else literal[0]])
+        if op == "where" and (test := self.nodes[args[0]]).op in ("lt", "le"):
+            # `where(a > b, a, c)` takes `a` only where it is a number above `b`.
+            below, above = (self._facts[arg] for arg in test.args)
+            if args[1] == test.args[1]:
+                known[1] = above._replace(low=max(above.low, below.low), nan=False)
+        return _facts.derive(op, dtype, known, len(args) == 2 and args[0] == args[1])
+
+    def needed(self, outputs: Iterable[int], done: Container[int] = ()) -> Iterator[int]:
         """Yield the nodes behind `outputs` that are not in `done`, each after its arguments."""
         seen = set()
         stack = [(number, False) for number in reversed(list(outputs))]
@@ -130,73 +227,20 @@ class Graph:
                 stack.extend((arg, False) for arg in reversed(self.nodes[number].args))
 
 
-def _binary(op: str, swap: bool = False) -> Callable[["Symbols", Any], "Symbols"]:
-    if swap:
-        return lambda self, other: self.like(other).apply(op, self)
-    return lambda self, other: self.apply(op, other)
+def _one(a: int, b: int) -> int | None:
+    return a if a == b else None
 
 
-class Symbols:
-    """An array of nodes, with numpy's broadcasting. Booleans are 0 and 1."""
-
-    def __init__(self, graph: Graph, numbers: Any) -> None:
-        self.graph, self.numbers = graph, np.asarray(numbers, dtype=np.int64)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.numbers.shape
-
-    def of(self, numbers: Any) -> "Symbols":
-        return Symbols(self.graph, numbers)
-
-    def like(self, value: Any) -> "Symbols":
-        """Return `value`, which may be numbers, as symbols of the same graph."""
-        if isinstance(value, Symbols):
-            return value
-        values = np.asarray(value, dtype=float)
-        numbers = [self.graph.constant(entry) for entry in values.ravel().tolist()]
-        return self.of(np.reshape(numbers, values.shape))
-
-    def apply(self, op: str, *others: Any) -> "Symbols":
-        arrays = np.broadcast_arrays(self.numbers, *(self.like(other).numbers for other in others))
-        rows = list(zip(*(array.ravel().tolist() for array in arrays), strict=True))
-        results = {row: self.graph.apply(op, *row) for row in dict.fromkeys(rows)}
-        return self.of(np.reshape([results[row] for row in rows], arrays[0].shape))
-
-    def where(self, if_true: Any, if_false: Any) -> "Symbols":
-        return self.apply("where", if_true, if_false)
-
-    def reduce(self, op: str, dims: Any = None, keepdim: bool = False) -> "Symbols":
-        """Combine along axes pairwise, which keeps chains of dependent operations short."""
-        ndim = self.numbers.ndim
-        if ndim == 0:
-            return self
-        listed = [dims] if isinstance(dims, int) else dims or range(ndim)
-        axes = [axis % ndim for axis in listed]
-        moved = np.moveaxis(self.numbers, axes, range(len(axes)))
-        rest = moved.shape[len(axes) :]
-        rows = moved.reshape(math.prod(moved.shape[: len(axes)]), *rest)
-        if len(rows) == 0:
-            rows = self.like(np.full((1, *rest), float(op == "mul"))).numbers
-        while len(rows) > 1:
-            paired = len(rows) // 2 * 2
-            merged = self.of(rows[0:paired:2]).apply(op, self.of(rows[1:paired:2]))
-            rows = np.concatenate([merged.numbers, rows[paired:]])
-        return self.of(np.expand_dims(rows[0], axes) if keepdim else rows[0])
-
-    def __getitem__(self, index: Any) -> "Symbols":
-        return self.of(self.numbers[index])
-
-    def __neg__(self) -> "Symbols":
-        return self.apply("neg")
-
-    def __invert__(self) -> "Symbols":
-        return self.apply("logical_not")
-
-    __add__ = __radd__ = _binary("add")
-    __mul__ = __rmul__ = _binary("mul")
-    __sub__, __rsub__ = _binary("sub"), _binary("sub", swap=True)
-    __truediv__, __rtruediv__ = _binary("div"), _binary("div", swap=True)
-    __lt__, __gt__ = _binary("lt"), _binary("lt", swap=True)
-    __le__, __ge__ = _binary("le"), _binary("le", swap=True)
-    __and__, __or__ = _binary("logical_and"), _binary("logical_or")
+def _converted(value: float, dtype: torch.dtype) -> float:
+    """Return the number that torch holds for `value` in `dtype`."""
+    if dtype == torch.bool:
+        return bool(value)
+    if dtype.is_floating_point:
+        if dtype == torch.float32:
+            with np.errstate(over="ignore"):
+                value = float(np.float32(value))
+        return math.nan if value != value else float(value) + 0.0
+    if isinstance(value, float):
+        return torch.tensor(value, dtype=torch.float64, device="cpu").to(dtype).item()
+    low = torch.iinfo(dtype).min
+    return (int(value) - low) % 2 ** (8 * dtype.itemsize) + low

@@ -8,10 +8,10 @@ import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from rare_is._jit._modes import TRACING, Mode, moves_nothing, values_of
+from rare_is._jit._rules import FACTORIES
 from rare_is._util._calculus import autograd_on
 
 
@@ -25,50 +25,80 @@ def signature(
     Only the values of `parameters` are left out. The arguments are those of `trace`.
     """
     listener = _Listener()
-    with autograd_on():
+    with TRACING, autograd_on():
         samples = [tensor[:2].clone() for tensor in inputs]
-        listener.note(samples, read=True)
-        listener.note(list(parameters), read=False)
+        listener.note(samples)
+        listener.follow([*samples, *parameters])
+        for tensor in parameters:  # what shares a parameter's storage is constant
+            if tensor.untyped_storage().nbytes() > tensor.nbytes:
+                listener.read(_whole(tensor))
         with listener:
             outputs = function(*samples)
-        listener.note(list(outputs), read=True)
+        listener.note(list(outputs))
     listener.digest.update(repr(listener.words).encode())
     return listener.digest.digest()
 
 
-class _Listener(TorchDispatchMode):
+def _whole(tensor: Tensor) -> Tensor:
+    size = tensor.untyped_storage().nbytes() // tensor.element_size()
+    return tensor.detach().as_strided((size,), (1,), 0)
+
+
+class _Listener(Mode):
+    """Reads a constant each time that it is used, as the tracer does: numpy may write to it."""
+
     def __init__(self) -> None:
         super().__init__()
         self.digest = hashlib.blake2b(digest_size=20)
         self.words: list[Any] = []
-        # The storage is kept too, so that its address is not used again.
+        # Those that depend on the inputs. Each is kept, so that its address is not used again.
         self._storages: dict[int, tuple[int, Any]] = {}
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports its compiler, which takes over a second
+    def _follows(self, value: Any) -> bool:
+        if isinstance(value, Tensor):
+            return value.untyped_storage()._cdata in self._storages
+        return isinstance(value, list | tuple) and any(map(self._follows, value))
 
-    def note(self, value: Any, read: bool) -> None:
-        """Describe a value; with `read`, also the contents of a tensor not met before."""
+    def read(self, tensor: Tensor) -> None:
+        self.digest.update(values_of(tensor).tobytes())
+
+    def follow(self, value: Any) -> None:
+        """Take tensors to depend on the inputs from now on."""
         if isinstance(value, Tensor):
             storage = value.untyped_storage()
-            if storage._cdata not in self._storages:
-                self._storages[storage._cdata] = len(self._storages), storage
-                if read:
-                    raw = torch.empty(0, dtype=torch.uint8, device=value.device).set_(storage)
-                    self.digest.update(raw.cpu().numpy().data)
+            self._storages.setdefault(storage._cdata, (len(self._storages), storage))
+            self.note(value)
+        elif isinstance(value, list | tuple):
+            for item in value:
+                self.follow(item)
+
+    def note(self, value: Any) -> None:
+        """Describe a value, and the contents of a constant."""
+        if isinstance(value, Tensor):
+            number, _ = self._storages.get(value.untyped_storage()._cdata, (None, None))
+            if number is None:
+                self.read(value)
             layout = value.storage_offset(), *value.shape, *value.stride()
-            self.words.append((self._storages[storage._cdata][0], value.dtype, layout))
+            self.words.append((number, value.dtype, layout))
         elif isinstance(value, list | tuple):
             self.words.append(("items", len(value)))
             for item in value:
-                self.note(item, read)
+                self.note(item)
         else:
             self.words.append(value)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        operands = [*args, *kwargs.items()]
+        if name in FACTORIES or not self._follows(operands):
+            result = func(*args, **kwargs)
+            return result.zero_() if "empty" in name else result  # or its digest is by chance
         self.words.append(func.__name__)
-        self.note([*args, *(kwargs or {}).items()], read=True)
-        result = func(*args, **(kwargs or {}))
-        self.note(result, read=False)
+        self.note(operands)
+        if func._schema.is_mutable and not moves_nothing(func):
+            target = kwargs.get("out", args[0])
+            if isinstance(target, Tensor) and not self._follows(target):
+                self.read(_whole(target))
+        result = func(*args, **kwargs)
+        self.follow(result)
         return result

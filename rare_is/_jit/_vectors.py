@@ -4,18 +4,21 @@ The vectors are explicit, so speed does not hang on an auto-vectoriser, and LLVM
 to fit whichever CPU this is.
 """
 
+import contextlib
 import ctypes
 import functools
 import struct
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
+from rare_is._util._locks import Lock
+
 BITS = {"float": 32, "double": 64, "i32": 32, "i64": 64, "i1": 1}
-KINDS = {np.dtype(np.float32): "float", np.dtype(np.float64): "double", np.dtype(np.int32): "i32"}
+ARRAY_TYPES = {"float": np.float32, "double": np.float64, "i32": np.int32, "i64": np.int64}
+KINDS = {np.dtype(dtype): kind for kind, dtype in ARRAY_TYPES.items()}
 #: Every compiled function is `i32 f(ptr a0, ..., ptr a4, i64 count)`.
 N_POINTERS = 5
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * N_POINTERS, ctypes.c_int64)
@@ -35,6 +38,8 @@ class Builder:
         self.width = width
         self.lines: list[str] = []
         self.definitions: dict[str, None] = {}
+        #: Lets a product fuse with the sum that takes it.
+        self.contract = True
         self._before: list[str] = []
         self._count = 0
 
@@ -68,7 +73,9 @@ class Builder:
         )
 
     def broadcast(self, base: str, kind: str, offset: int) -> "Vector":
-        scalar = self.emit(f"load {kind}, ptr {self.pointer(base, kind, offset)}")
+        return self.splat(kind, self.emit(f"load {kind}, ptr {self.pointer(base, kind, offset)}"))
+
+    def splat(self, kind: str, scalar: str) -> "Vector":
         first = self.vector(kind, f"insertelement {self.type(kind)} poison, {kind} {scalar}, i32 0")
         return first.shuffle(first, [0] * self.width)
 
@@ -83,16 +90,42 @@ class Builder:
         self._before.insert(0, f"%v{self._count} = alloca {self.type(kind)}, i32 {n_vectors}")
         return f"%v{self._count}"
 
+    def any(self, mask: "Vector") -> str:
+        bits = self.emit(f"bitcast {mask} to i{self.width}")
+        return self.emit(f"icmp ne i{self.width} {bits}, 0")
+
+    @contextlib.contextmanager
+    def seldom(self, condition: str) -> Iterator[str]:
+        """Run the lines emitted inside only if `condition`. Yields the stem of the labels."""
+        self._count += 1
+        stem = f"b{self._count}"
+        self.definitions['!0 = !{!"branch_weights", i32 1, i32 100000}'] = None
+        self.lines += [f"br label %{stem}.test", f"{stem}.test:"]
+        self.lines += [f"br i1 {condition}, label %{stem}.in, label %{stem}.out, !prof !0"]
+        self.lines += [f"{stem}.in:"]
+        yield stem
+        self.lines += [f"br label %{stem}.out", f"{stem}.out:"]
+
+    def mended(self, usual: "Vector", mask: "Vector", slow: Callable[[], "Vector"]) -> "Vector":
+        """Return `slow()` in the lanes of `mask`, computing it only if there are any."""
+        with self.seldom(self.any(mask)) as stem:
+            rare = mask.where(slow(), usual)
+        sources = f"[{usual.name}, %{stem}.test], [{rare.name}, %{stem}.in]"
+        return self.vector(usual.kind, f"phi {self.type(usual.kind)} {sources}")
+
+    def in_use(self) -> "Vector":
+        """Return the mask of the lanes below `count`. The others hold anything."""
+        left = self.emit(f"trunc i64 {self.emit('sub i64 %count, %i')} to i32")
+        lanes = ", ".join(f"i32 {lane}" for lane in range(self.width))
+        return Vector(self, "i32", f"<{lanes}>") < self.splat("i32", left)
+
     def start_loop(self) -> None:
         """End the part that runs once."""
         self._before, self.lines = self._before + self.lines, []
 
     def finish(self, flag: "Vector | None" = None) -> str:
         """Return the module. Its function returns whether `flag` was set in any lane."""
-        raised = "false"
-        if flag is not None:
-            bits = self.emit(f"bitcast {flag} to i{self.width}")
-            raised = self.emit(f"icmp ne i{self.width} {bits}, 0")
+        raised = "false" if flag is None else self.any(flag)
         pointers = ", ".join(f"ptr %a{k}" for k in range(N_POINTERS))
         return "\n".join(
             [
@@ -100,11 +133,15 @@ class Builder:
                 f"define i32 @run({pointers}, i64 %count) {ATTRIBUTES} {{",
                 "entry:",
                 *self._before,
+                "br label %start",
+                "start:",
                 "br label %loop",
                 "loop:",
-                "%i = phi i64 [0, %entry], [%next, %loop]",
-                "%seen = phi i1 [false, %entry], [%any, %loop]",
+                "%i = phi i64 [0, %start], [%next, %end]",
+                "%seen = phi i1 [false, %start], [%any, %end]",
                 *self.lines,
+                "br label %end",
+                "end:",
                 f"%any = or i1 %seen, {raised}",
                 f"%next = add i64 %i, {self.width}",
                 "%more = icmp slt i64 %next, %count",
@@ -121,6 +158,8 @@ def _operator(on_floats: str, on_ints: str, swap: bool = False) -> Callable[...,
     def method(self: "Vector", other: Any) -> "Vector":
         a, b = (self.like(other), self) if swap else (self, self.like(other))
         instruction = on_ints if self.kind[0] == "i" else on_floats
+        if self.builder.contract and instruction in ("fadd", "fsub", "fmul"):
+            instruction += " contract"
         kind = "i1" if "cmp" in instruction else self.kind
         return self.builder.vector(kind, f"{instruction} {a}, {b.name}")
 
@@ -150,7 +189,7 @@ class Vector:
         if (kind[0] == "i") != (self.kind[0] == "i"):
             instruction = "fptosi" if kind[0] == "i" else "sitofp"
         elif BITS[kind] > BITS[self.kind]:
-            instruction = "zext" if kind[0] == "i" else "fpext"
+            instruction = "sext" if kind[0] == "i" else "fpext"
         else:
             instruction = "trunc" if kind[0] == "i" else "fptrunc"
         return self.builder.vector(kind, f"{instruction} {self} to {self.builder.type(kind)}")
@@ -176,27 +215,34 @@ class Vector:
         mask = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
         return self.builder.vector(self.kind, f"shufflevector {self}, {other}, {mask}")
 
-    def intrinsic(self, name: str) -> "Vector":
+    def intrinsic(self, name: str, *others: Any) -> "Vector":
         builder, kind = self.builder, self.builder.type(self.kind)
-        symbol = f"@llvm.{name}.v{builder.width}f{BITS[self.kind]}"
-        builder.definitions[f"declare {kind} {symbol}({kind})"] = None
-        return builder.vector(self.kind, f"call {kind} {symbol}({self})")
+        args = [self, *map(self.like, others)]
+        letter = "i" if self.kind[0] == "i" else "f"
+        symbol = f"@llvm.{name}.v{builder.width}{letter}{BITS[self.kind]}"
+        builder.definitions[f"declare {kind} {symbol}({', '.join([kind] * len(args))})"] = None
+        return builder.vector(self.kind, f"call {kind} {symbol}({', '.join(map(str, args))})")
+
+    def __abs__(self) -> "Vector":
+        return self.intrinsic("smax", -self) if self.kind[0] == "i" else self.intrinsic("fabs")
 
     def __neg__(self) -> "Vector":
-        return self.builder.vector(self.kind, f"fneg {self}")
+        return 0 - self if self.kind[0] == "i" else self.builder.vector(self.kind, f"fneg {self}")
 
     def __invert__(self) -> "Vector":
         return self ^ -1
 
-    __add__ = __radd__ = _operator("fadd contract", "add")
-    __mul__ = __rmul__ = _operator("fmul contract", "mul")
-    __sub__, __rsub__ = (_operator("fsub contract", "sub", swap) for swap in (False, True))
+    __add__ = __radd__ = _operator("fadd", "add")
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __sub__, __rsub__ = (_operator("fsub", "sub", swap) for swap in (False, True))
     __truediv__, __rtruediv__ = (_operator("fdiv", "sdiv", swap) for swap in (False, True))
     __lt__, __gt__ = (_operator("fcmp olt", "icmp slt", swap) for swap in (False, True))
     __le__, __ge__ = (_operator("fcmp ole", "icmp sle", swap) for swap in (False, True))
     equals = _operator("fcmp oeq", "icmp eq")
     __and__, __or__, __xor__ = (_operator("", name) for name in ("and", "or", "xor"))
     __lshift__, __rshift__ = _operator("", "shl"), _operator("", "lshr")
+    signed_shift = _operator("", "ashr")
+    unordered = _operator("fcmp uno", "")
 
 
 class MachineCode:
@@ -229,7 +275,7 @@ class MachineCode:
             self._engine.close()  # before its context goes
 
 
-_LOCK = threading.Lock()
+_LOCK = Lock(finish_first=True)  # LLVM has locks of its own
 _cached = functools.lru_cache(maxsize=256)(MachineCode)
 
 

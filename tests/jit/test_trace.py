@@ -95,9 +95,11 @@ def test_a_table_is_read_at_a_computed_position_and_never_outside(compiled):
         return TABLE[((x[:, 0] + 2) * 10).long() + 1]
 
     np.testing.assert_array_equal(compiled(look_up, STATES)[:, 0], look_up(torch.tensor(STATES)))
-    wild = STATES.copy()
-    wild[2:6, 0] = np.nan, np.inf, -1e30, 1e9
-    assert np.isin(compiled(look_up, wild), [0.0, *TABLE.tolist()]).all()
+    for value in (np.nan, np.inf, -1e30, 1e9, 2.95, -7.25, 2**32 / 10):
+        wild = STATES.copy()
+        wild[5, 0] = value
+        with pytest.raises(IndexError, match="out of bounds"):
+            compiled(look_up, wild)
 
 
 @pytest.mark.parametrize(
