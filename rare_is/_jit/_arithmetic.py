@@ -10,6 +10,8 @@ from rare_is._jit._symbols import Symbols
 
 
 def power(base: Symbols, exponent: Any) -> Symbols:
+    if base.dtype == torch.bool:
+        return base | ~base.like(exponent)
     if not base.dtype.is_floating_point:
         return _whole_power(base, base.like(exponent))
     if not isinstance(exponent, Symbols) and abs(exponent) == 0.5:

@@ -44,19 +44,21 @@ def look_up(table: Symbols, indices: Sequence[Any], wrap: bool = True) -> Symbol
     used = [axis for axis, index in enumerate(indices) if index is not None]
     adjacent = used[-1] - used[0] < len(used)
     trailing = (..., *[None] * (len(table.shape) - len(used) - used[0] * adjacent))
+    # An axis along which nothing changes, as that of the states, is stored once.
+    kept = table.numbers
+    for axis in set(range(kept.ndim)) - set(computed):
+        kept = kept.take([0], axis) if (kept == kept.take([0], axis)).all() else kept
+    flat, places = kept.ravel(), np.arange(kept.size).reshape(kept.shape)
     shift = sum(
-        _checked(index, table.shape[axis], wrap)[trailing] * math.prod(table.shape[axis + 1 :])
+        _checked(index, table.shape[axis], wrap)[trailing] * math.prod(kept.shape[axis + 1 :])
         for axis, index in computed.items()
     )
     assert isinstance(shift, Symbols)
-    flat = table.numbers.ravel()
-    starts = np.arange(flat.size).reshape(table.shape)[key]
+    starts = np.broadcast_to(places, table.shape)[key]
     number = table.graph.table(flat)
     if number is not None:
         return _gathered(shift + starts, number, table.dtype)
-    shifts = np.arange(flat.size).reshape(table.shape)[
-        tuple(slice(None) if axis in computed else 0 for axis in range(len(table.shape)))
-    ]
+    shifts = places[tuple(slice(None) if axis in computed else 0 for axis in range(kept.ndim))]
     if shifts.size > _CHOICES:
         raise TraceError(f"it picks by a computed position among {shifts.size} computed values")
     result = table.of(flat[starts])

@@ -104,6 +104,7 @@ EXACT_BINARY = {
     **named(torch, "bitwise_left_shift bitwise_right_shift"),
     **{name: in_place(name) for name in ("add_", "mul_", "lt_", "bitwise_xor_")},
     "div": lambda a, b: a / nonzero(b),
+    "scaled": lambda a, b: a * 0.1 + b,
     "by_zero": lambda a, b: a / abs(b),
     "floor_divide": lambda a, b: a // nonzero(b),
     "floor_mode": lambda a, b: torch.div(a, nonzero(b), rounding_mode="floor"),
@@ -162,6 +163,11 @@ SUMMED_BINARY = {
 UNARY = EXACT_UNARY | ROUNDED_UNARY | SUMMED_UNARY
 ALL = UNARY | EXACT_BINARY | ROUNDED_BINARY | SUMMED_BINARY
 EXACT, SUMMED = EXACT_UNARY | EXACT_BINARY, SUMMED_UNARY | SUMMED_BINARY
+OBSERVERS = [
+    *(lambda a: a > 0, lambda a: a.bool(), lambda a: a <= 1e-17, lambda a: a.floor() < 0),
+    *(lambda a: a.sqrt().isnan(), lambda a: a.log().isinf(), lambda a: (1 / a).isinf()),
+    *(lambda a: a % 1 > 0.5, lambda a: (a**1.7).isnan(), lambda a: a.sign() == 1),
+]
 
 
 def states(rng):
@@ -231,13 +237,16 @@ def check_what_is_seen(compiled_all, seed):
     """Of a chain of exact operators, only what comparisons and roundings make comes out."""
     rng = np.random.default_rng(seed)
     x = states(rng)
-    arithmetic = ["add", "sub", "mul", "div"] * 20
-    steps = program(rng, x, rng.choice([*EXACT, *arithmetic], 14))
+    names = [*rng.choice(list(EXACT), rng.integers(8)), "float64"]
+    steps = program(rng, x, [*names, *rng.choice(["add", "sub", "mul", "div", "scaled"], 3)])
+    observer = OBSERVERS[rng.integers(len(OBSERVERS))]
 
     def seen(x):
-        a, b, c = (value.double() for value in run(steps, x)[-3:])
-        tests = [a > b, b <= 0.3, c.sqrt().isnan(), (c * 10).floor() % 2 == 0, a == 0]
-        return torch.stack(tests, 1)
+        *_, before, last = run(steps, x)
+        a, b = last.double(), before.double()
+        # Each of these is 0, or a whole number, but for rounding.
+        ties = [a * 0.1 - a / 10, (a * 49) / 49 - a, a * b - (a / 3) * (b * 3), a]
+        return torch.stack([observer(tie) for tie in ties], 1)
 
     expected = seen(x)
     assert torch.equal(compiled_all(lambda x: [seen(x)], x)[0], expected), f"seed {seed}: {steps}"
