@@ -134,7 +134,11 @@ def _either(a: Facts, b: Facts, low: Callable[..., float], high: Callable[..., f
 
 
 def _whole(rounded: Callable[[float], float]) -> Callable[[Facts], Facts]:
-    return lambda a: Facts(*(rounded(b) if abs(b) < INF else b for b in a[:2]), a.nan, a.finite)
+    def rule(a: Facts) -> Facts:
+        low, high = (rounded(bound) if abs(bound) < INF else bound for bound in a[:2])
+        return Facts(low, high, a.nan, a.finite)
+
+    return rule
 
 
 def _smooth(low: float, high: float, domain: tuple[float, float] = (-INF, INF)) -> Callable:
