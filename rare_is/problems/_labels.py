@@ -3,9 +3,12 @@
 import collections
 import dataclasses
 import functools
+import sys
+import traceback
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping, Set
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,16 @@ from rare_is._util._validation import as_array, shown
 from rare_is.problems._stochastic import as_indices, as_integers, rounding_error, sums_to_one
 
 
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the reading of their argument has gone."""
+    frames = traceback.walk_stack(sys._getframe())
+    homes = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+    depth = next(
+        (k for k, home in enumerate(homes, 1) if home not in ("rare_is", "dataclasses")), 1
+    )
+    warnings.warn(message, stacklevel=depth)
+
+
 def key(label: object) -> str:
     """Return one text for all spellings of a label: a CSV file gives 1 for a row and " 1" above."""
     text = unicodedata.normalize("NFKC", str(label)).strip().casefold()
@@ -24,6 +37,11 @@ def key(label: object) -> str:
     except ValueError:
         return text
     return str(int(number)) if number.is_integer() and abs(number) < 2**53 else repr(number)
+
+
+def is_dict(value: object) -> TypeGuard[Mapping]:
+    """Tell whether `value` is a mapping. One of scipy's sparse formats poses as one."""
+    return isinstance(value, Mapping) and not sparse.issparse(value)
 
 
 def is_unlabelled(axis: pd.Index) -> bool:
@@ -77,6 +95,9 @@ class States:
         by_position = is_unlabelled(axis) or (self.labels is None and (found < 0).any())
         if len(axis) == self.n and by_position and not (self.labels and (found >= 0).all()):
             return np.arange(self.n)
+        if len(axis) == self.n and (found < 0).all():
+            warn(f"{name} has none of the labels {shown(self.labels)}, so it is read by position.")
+            return np.arange(self.n)
         found = self.require(name, axis)
         if (repeats := pd.Index(found).duplicated()).any():
             raise ValueError(f"{name} holds {axis[repeats][0]!r} twice. Keep one.")
@@ -84,7 +105,7 @@ class States:
 
     def table(self, name: str, value: object) -> np.ndarray:
         """Return a value for each state as an array, whose rows are in the order of the states."""
-        if isinstance(value, Mapping):
+        if is_dict(value):
             value = pd.DataFrame(list(value.values()), list(value))
         if not isinstance(value, pd.Series | pd.DataFrame):
             return as_array(name, _plain(value))
@@ -126,12 +147,12 @@ class States:
                 f"which sums to {start.sum():.9g}. Divide it by its sum."
             )
         if not sums_to_one(start.sum()):
-            warnings.warn(f"x0 sums to {start.sum():.9g}; it was rescaled to 1.", stacklevel=4)
+            warn(f"x0 sums to {start.sum():.9g}; it was rescaled to 1.")
         return found, start[found["x0"]] / start.sum() if len(found["x0"]) > 1 else None
 
     def _vector(self, name: str, value: object) -> np.ndarray | None:
         """Return a mask or a distribution over all states, or None if `value` lists states."""
-        series = pd.Series(value) if isinstance(value, Mapping) else value
+        series = pd.Series(value) if is_dict(value) else value
         if isinstance(series, pd.DataFrame) and 1 in series.shape:
             series = series.squeeze(int(series.shape[1] == 1))
         values = _plain(series)
@@ -143,7 +164,7 @@ class States:
         axis = series.index if isinstance(series, pd.Series) else None
         named = axis is not None and axis.dtype.kind not in "iuf" and (self.find(axis) >= 0).all()
         binary = len(values) == self.n and np.isin(values, (0, 1)).all()
-        if values.dtype == bool or named or isinstance(value, Mapping):
+        if values.dtype == bool or named or is_dict(value):
             pass
         elif not whole:
             spread = len(values) == self.n and sums_to_one(values.sum())
@@ -153,11 +174,10 @@ class States:
             if not (binary and values.min() == 0 and (self.n > 2 or values.any())):
                 return None
         elif values.dtype.kind != "f" or values.sum() != 1 or not binary:
-            if binary and self.n > 2 and values.any():
-                warnings.warn(
+            if binary and values.any():
+                warn(
                     f"x0={shown(values.tolist())} is read as {self.n} starts, in states 0 and 1. "
-                    "For a distribution give floats that sum to 1; for a mask, booleans.",
-                    stacklevel=5,
+                    "For a distribution give floats that sum to 1; for a mask, booleans."
                 )
             return None
         if axis is None and len(values) != self.n:
@@ -198,11 +218,10 @@ class States:
         if any(key(label).lstrip("-").isdigit() for label in self.labels or ()):
             for name, values in integers.items():
                 for row in values[self.find(values) != values][:1]:
-                    warnings.warn(
+                    warn(
                         f"In {name}, {row} is read as a position: the row labelled "
                         f"{self.name(row)}. To mean labels, write them as strings, such as "
-                        f"{name}={self.name(row)}.",
-                        stacklevel=5,
+                        f"{name}={self.name(row)}."
                     )
         return found
 

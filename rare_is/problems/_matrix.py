@@ -1,7 +1,6 @@
 """Reads transition matrices as people hand them over: labelled, rounded, sparse or transposed."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import Self
 
@@ -11,7 +10,7 @@ import torch
 from scipy import sparse
 
 from rare_is._util._validation import as_array, shown
-from rare_is.problems._labels import States, is_unlabelled
+from rare_is.problems._labels import States, is_dict, is_unlabelled, warn
 from rare_is.problems._stochastic import check_signs, edge_sources, rounding_error, sums_to_one
 
 #: What is left of a subtraction such as `1 - row.sum()`.
@@ -34,8 +33,7 @@ class Matrix:
         if isinstance(value, cls):
             return value
         states, reordered = None, False
-        if isinstance(value, pd.DataFrame | Mapping):
-            frame = _as_frame(name, value)
+        if (frame := _as_frame(name, value)) is not None:
             states, rows, columns = _states_of(name, frame)
             reordered = len(rows) != len(columns) or bool((rows != columns).any())
             value = np.zeros((states.n, states.n))
@@ -93,14 +91,13 @@ class Matrix:
             doubt = " Its columns sum to 1 more nearly: is it transposed?" * bool(
                 across < error / 2
             )
-            warnings.warn(
+            warn(
                 f"{found} The matrix seems rounded, so its rows were rescaled. A rare event can "
-                f"hang on the digits that were lost.{doubt}",
-                stacklevel=4,
+                f"hang on the digits that were lost.{doubt}"
             )
         elif across < _DUST < error / 100 and (entries.data.astype("f4") != entries.data).any():
             # With rare moves alone, the rows of the transpose sum to 1 almost as well.
-            warnings.warn(f"{self._row(worst)} misses 1 by {error:.2g}. {transpose}", stacklevel=4)
+            warn(f"{self._row(worst)} misses 1 by {error:.2g}. {transpose}")
         scaled = entries.copy()
         scaled.data /= sums[rows]
         return dataclasses.replace(self, entries=scaled)
@@ -132,17 +129,16 @@ class Matrix:
 
     def per_move(self, name: str, value: object) -> np.ndarray | sparse.csr_array:
         """Return a value for each move, in the order of the states; 0 where none is given."""
-        if not isinstance(value, pd.DataFrame | Mapping):
+        if (frame := _as_frame(name, value)) is None:
             found = _as_sparse(value)
             values = as_array(name, value, finite=False) if found is None else found
             if self.reordered and values.ndim == 2:
-                warnings.warn(
+                warn(
                     f"The columns of {self.name} were put in the order of its rows. {name} has no "
-                    "labels, and is read in that order along both axes; a DataFrame is aligned.",
-                    stacklevel=5,
+                    "labels, and is read in that order along both axes; a DataFrame is aligned."
                 )
             return values
-        frame, states = _as_frame(name, value), self.states
+        states = self.states
         if states.labels is None and (states.find([*frame.index, *frame.columns]) < 0).any():
             states, rows, columns = _states_of(name, frame)
         else:
@@ -189,9 +185,11 @@ def _floats(name: str, value: object) -> np.ndarray:
     return array.astype(float) if array.dtype.kind == "f" else as_array(name, value)
 
 
-def _as_frame(name: str, value: pd.DataFrame | Mapping) -> pd.DataFrame:
-    """Return a table with its labels on its axes, and without a spreadsheet's empty margins."""
-    if isinstance(value, Mapping):
+def _as_frame(name: str, value: object) -> pd.DataFrame | None:
+    """Return labelled input as a table without empty margins, and None for any other."""
+    if isinstance(value, pd.Series) and value.index.nlevels == 2:
+        value = value.to_dict()
+    if is_dict(value):
         if all(isinstance(row, Mapping) for row in value.values()):
             moves = {(i, j): p for i, row in value.items() for j, p in row.items()}
             labels = [*value, *(j for _, j in moves)]
@@ -208,6 +206,8 @@ def _as_frame(name: str, value: pd.DataFrame | Mapping) -> pd.DataFrame:
         for (i, j), entry in moves.items():
             table[axis.get_loc(i), axis.get_loc(j)] = as_array(name, entry, finite=False)
         return pd.DataFrame(table, axis, axis)
+    if not isinstance(value, pd.DataFrame):
+        return None
     blank = value.isna().to_numpy()
     nameless = [str(label).startswith("Unnamed: ") for label in value.columns]
     frame = value.iloc[:, ~(blank.all(0) & np.array(nameless, bool))]
@@ -243,10 +243,9 @@ def _states_of(name: str, frame: pd.DataFrame) -> tuple[States, np.ndarray, np.n
         return States.labelled(columns), rows, rows
     if square and (found == rows)[shared].all():
         odd = shared.argmin()
-        warnings.warn(
+        warn(
             f"The rows and columns of {name} have different labels, such as {index[odd]!r} and "
-            f"{columns[odd]!r}, so they are paired by position. Give both the same labels.",
-            stacklevel=5,
+            f"{columns[odd]!r}, so they are paired by position. Give both the same labels."
         )
         return states, rows, rows
     if not shared.any() or is_unlabelled(index) or len(set(found[shared])) < shared.sum():

@@ -49,6 +49,7 @@ def through_csv(frame, **options):
         SORTED.drop(index="down"),
         SORTED.mul([1, 1, np.nan], axis=0),
         SORTED.to_dict("index"),
+        SORTED.stack(),
         {pair: p for pair, p in SORTED.stack().items() if p},
     ],
 )
@@ -90,8 +91,11 @@ def test_counted_transitions_whose_axes_hold_different_states():
 
 
 def test_axes_without_a_common_label_are_paired_by_position():
-    with pytest.warns(UserWarning, match="paired by position"):
+    with pytest.warns(UserWarning, match="paired by position") as caught:
         assert value(FRAME.add_prefix("to "), target="down") == pytest.approx(UP)
+    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match="target has none of the labels"):
+        assert value(FRAME, target=pd.Series([False, False, True], [1, 2, 3])) == pytest.approx(UP)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +186,7 @@ def test_the_transpose_of_rare_moves_is_noticed():
         value(rare.T)
 
 
-@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, sparse.dok_array, sparse.lil_matrix])
 def test_a_row_of_zeros_is_fine_only_where_paths_stop(form):
     matrix = form(P * [[1], [1], [0]])
     assert value(matrix) == pytest.approx(UP)
