@@ -5,18 +5,17 @@ import torch
 
 from rare_is.engines._base import Options
 from rare_is.problems._question import Question
-from rare_is.problems._seams import costs_of, starts_of, stopping_of
+from rare_is.problems._seams import costs_of, drawn_starts, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 
 def draw_starts(
     problem: Question, n_paths: int, rng: np.random.Generator, options: Options
 ) -> np.ndarray:
-    """Return a start for each path, or one row if they all share it."""
+    """Return a start for each path."""
     if options.starts is not None:
         return options.starts
-    x = starts_of(problem)
-    return x if len(x) == 1 else x[rng.integers(len(x), size=n_paths)]
+    return drawn_starts(problem, n_paths, rng, options.heat)
 
 
 def weighed(problem: Question, options: Options, paths: Paths) -> Paths:

@@ -102,7 +102,7 @@ class Stepper:
         if options.start_steps is not None:
             rows[:, -1] = options.start_steps
         if self.scheme.n_carried:
-            same = len(x) == 1 and options.start_steps is None
+            same = (rows == rows[:1]).all()
             first = torch.from_numpy(rows[: 1 if same else n_paths])
             with torch.no_grad():
                 state = self.scheme.start(first[:, : self.dim], first[:, -1] * self.stepping.dt)

@@ -12,7 +12,7 @@ from rare_is.engines._choice import neutral_control
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._given import as_control
 from rare_is.problems._chain import ChainProblem
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 
 
 class MonteCarloEstimator(RareEventEstimator):
@@ -36,7 +36,7 @@ class MonteCarloEstimator(RareEventEstimator):
 
     Attributes
     ----------
-    problem_ : Problem or ChainProblem
+    problem_ : Problem, LangevinProblem or ChainProblem
     control_ : Control
     history_ : DataFrame
         Empty.
@@ -52,7 +52,7 @@ class MonteCarloEstimator(RareEventEstimator):
     0.16
     """
 
-    _problem_types = (Problem, ChainProblem)
+    _problem_types = (Diffusion, ChainProblem)
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class MonteCarloEstimator(RareEventEstimator):
     def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         if self.control is None:
             control = neutral_control(problem)
-        elif isinstance(problem, Problem):
+        elif isinstance(problem, Diffusion):
             control = as_control("control", self.control, problem)
         else:
             control = getattr(self.control, "control_", self.control)

@@ -13,7 +13,7 @@ from rare_is._functions._user import UserFunction, probe_states
 from rare_is._util._calculus import autograd_on
 from rare_is._util._validation import as_array, check_choice, check_real, shown, unboxed
 from rare_is.problems._noise import Noise
-from rare_is.problems._parts import Stepping
+from rare_is.problems._parts import Inertia, Stepping
 from rare_is.problems._question import Question
 from rare_is.sets import Set
 
@@ -28,6 +28,7 @@ class Diffusion(Question):
     dt: float
     crossing: str
     _noise: Noise
+    _walls: Set | None = None
 
     @property
     def noise_dim(self) -> int:
@@ -42,6 +43,9 @@ class Diffusion(Question):
 
     def _scheme(self) -> str:
         raise NotImplementedError
+
+    def _inertia(self) -> Inertia | None:
+        return None
 
     def _stepping(self) -> Stepping:
         dt, steps = self.dt, None

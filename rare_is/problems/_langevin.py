@@ -126,7 +126,7 @@ class LangevinProblem(Diffusion):
         return self.temperature or 1 / (self.beta or math.nan)
 
     def _speeds(self) -> np.ndarray:
-        return np.sqrt(self._temperature / np.broadcast_to(np.asarray(self.mass), self.x0.shape[-1]))
+        return np.sqrt(self._temperature / np.asarray(self.mass)) * np.ones(self.x0.shape[-1])
 
     def _acceleration(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """Return `(force - grad potential) / mass` at positions (n, d)."""
@@ -155,13 +155,6 @@ class LangevinProblem(Diffusion):
         return Inertia(
             self._acceleration, friction, self._speeds(), self._temperature, self.v0 is None
         )
-
-    def _drawn_starts(self, n: int, rng: np.random.Generator, heat: float) -> np.ndarray:
-        states, d = super()._drawn_starts(n, rng, heat), self.noise_dim
-        if self.v0 is not None:
-            return states
-        velocities = heat * self._speeds() * rng.standard_normal((n, d))
-        return np.hstack([np.broadcast_to(states[:, :d], (n, d)), velocities])
 
     def _check_bath(self) -> None:
         given = [name for name in _HEAT_FIELDS if getattr(self, name) is not None]

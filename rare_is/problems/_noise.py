@@ -16,7 +16,8 @@ class Noise(Stored, torch.nn.Module):
     ----------
     sigma : Tensor or callable
         For one state: shape (1,) for a scalar, (d,) for a diagonal, or (d, m). A callable
-        returns that shape for each row of `x`, at times that default to 0.
+        returns that shape for each row of `x`, at times that default to 0. If m is below d, a
+        diagonal of shape (m,) drives the last m coordinates: the velocities.
     dim, noise_dim : int
         d and m.
     """
@@ -39,29 +40,48 @@ class Noise(Stored, torch.nn.Module):
     @property
     def is_scalar(self) -> bool:
         """Sigma is one number, the same everywhere."""
-        return self.constant is not None and self.constant.shape == (1,)
+        return self.constant is not None and self.constant.shape == (1,) and self._is_square
+
+    @property
+    def _is_square(self) -> bool:
+        return self.dim == self.noise_dim
 
     def times(self, x: Tensor, v: Tensor, t: Tensor | None = None) -> Tensor:
         """Return sigma(x, t) v: (n, m) to (n, d)."""
         sigma = self._at(x, t)
-        return sigma * v if sigma.ndim == 2 else _product(sigma, v)
+        return self._placed(sigma * v) if sigma.ndim == 2 else _product(sigma, v)
 
     def transposed_times(self, x: Tensor, g: Tensor, t: Tensor | None = None) -> Tensor:
         """Return sigma(x, t)' g: (n, d) to (n, m)."""
         sigma = self._at(x, t)
-        return sigma * g if sigma.ndim == 2 else _product(sigma.transpose(1, 2), g)
+        if sigma.ndim == 2:
+            return sigma * (g if self._is_square else g[:, self._rows()])
+        return _product(sigma.transpose(1, 2), g)
 
     def matrix(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         """Return sigma(x, t) in full, of shape (n, d, m)."""
         sigma = self._at(x, t)
         if sigma.ndim == 2:
-            sigma = torch.diag_embed(sigma.expand(-1, self.dim))
+            sigma = self._placed(torch.diag_embed(sigma.expand(-1, self.noise_dim)))
         return sigma.expand(len(x), -1, -1)
 
     def size(self, x: Tensor) -> Tensor:
         """Return the Frobenius norm of sigma at one state (1, d) and time 0."""
         sigma = self._at(x, None).detach()
-        return (sigma.expand(-1, self.dim) if sigma.ndim == 2 else sigma).norm()
+        return (sigma.expand(-1, self.noise_dim) if sigma.ndim == 2 else sigma).norm()
+
+    def _rows(self) -> slice:
+        """Return the coordinates that a diagonal drives."""
+        return slice(self.dim - self.noise_dim, self.dim)
+
+    def _placed(self, values: Tensor) -> Tensor:
+        """Fill up the second axis from m to d."""
+        if self._is_square:
+            return values
+        rows = self._rows()
+        sizes = rows.start, self.dim - rows.stop
+        before, after = (values.new_zeros((len(values), k, *values.shape[2:])) for k in sizes)
+        return torch.cat([before, values, after], 1)
 
     def _at(self, x: Tensor, t: Tensor | None) -> Tensor:
         if self.function is not None:

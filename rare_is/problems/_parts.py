@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from rare_is._functions._user import UserFunction
@@ -63,6 +64,20 @@ class Costs(NamedTuple):
     functions: Mapping[str, UserFunction]
 
 
+class Inertia(NamedTuple):
+    """Of dynamics whose states are d positions, followed by their velocities."""
+
+    #: Force over mass, at positions (n, d).
+    acceleration: Field
+    #: A number, or (d,).
+    friction: np.ndarray
+    #: Thermal velocities (d,): `sqrt(temperature / mass)`.
+    speeds: np.ndarray
+    temperature: float
+    #: Each path draws its first velocities from Maxwell's distribution.
+    is_maxwell: bool
+
+
 class Dynamics(NamedTuple):
     """`dX = velocity dt + noise dW`."""
 
@@ -74,3 +89,6 @@ class Dynamics(NamedTuple):
     scheme: str
     #: The user's functions behind them, by name.
     functions: Mapping[str, UserFunction]
+    inertia: Inertia | None = None
+    #: A solid set, off which paths reflect.
+    walls: Set | None = None

@@ -11,13 +11,28 @@ from rare_is.problems._chain_steps import Chain
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._labels import States
 from rare_is.problems._mdp import MDP
-from rare_is.problems._parts import Costs, Dynamics, Stepping, Stopping
+from rare_is.problems._parts import Costs, Dynamics, Inertia, Stepping, Stopping
 from rare_is.problems._question import COSTS, Question
 
 
 def starts_of(problem: BaseProblem) -> np.ndarray:
-    """Return the states (n, d) that a path's start is drawn from."""
+    """Return the states (n, d) that a path's start is drawn from; Maxwell velocities are 0."""
     return problem._starts
+
+
+def drawn_starts(
+    problem: BaseProblem, n: int, rng: np.random.Generator, heat: float = 1.0
+) -> np.ndarray:
+    """Return the starts of n paths, (n, d). `heat` multiplies thermal velocities."""
+    states = problem._starts[rng.integers(len(problem._starts), size=n)]
+    if (inertia := inertia_of(problem)) is not None and inertia.is_maxwell:
+        d = len(inertia.speeds)
+        states[:, d:] = heat * inertia.speeds * rng.standard_normal((n, d))
+    return states
+
+
+def inertia_of(problem: BaseProblem) -> Inertia | None:
+    return problem._inertia() if isinstance(problem, Diffusion) else None
 
 
 def stopping_of(problem: BaseProblem) -> Stopping:
@@ -36,7 +51,8 @@ def costs_of(problem: Question) -> Costs:
 def dynamics_of(problem: Diffusion) -> Dynamics:
     functions = {k: f for k, f in problem._functions.items() if k not in COSTS}
     energy = problem._energy if "potential" in functions else None
-    return Dynamics(problem._velocity, problem._noise, energy, problem._scheme(), functions)
+    parts = problem._velocity, problem._noise, energy, problem._scheme(), functions
+    return Dynamics(*parts, problem._inertia(), problem._walls)
 
 
 def chain_of(problem: ChainProblem) -> Chain:

@@ -46,4 +46,4 @@ class _Flight(Noise):
     """Thermal velocities, which move the positions."""
 
     def _rows(self) -> slice:
-        return slice(self.noise_dim)
+        return slice(0, self.noise_dim)

@@ -9,6 +9,7 @@ import torch
 
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import dynamics_of, starts_of, stepping_of, stopping_of
+from rare_is.schemes._baoab import Baoab
 from rare_is.schemes._base import Scheme
 from rare_is.schemes._crossing import Bridge, Crossing, Shifted
 from rare_is.schemes._euler import Euler
@@ -16,7 +17,11 @@ from rare_is.schemes._heun import Heun
 from rare_is.schemes._thin import onto_boundary, shape_near
 from rare_is.sets import Set
 
-_SCHEMES: dict[str, Callable[[Diffusion], Scheme]] = {"euler": Euler, "second_order": Heun}
+_SCHEMES: dict[str, Callable[[Diffusion], Scheme]] = {
+    "euler": Euler,
+    "second_order": Heun,
+    "baoab": Baoab,
+}
 _CHOSEN: weakref.WeakKeyDictionary[Diffusion, dict[str, Crossing]] = weakref.WeakKeyDictionary()
 
 

@@ -22,7 +22,13 @@ from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
 from rare_is.estimators._splitting._coordinates import Coordinate
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import costs_of, is_time_dependent, starts_of, stepping_of
+from rare_is.problems._seams import (
+    costs_of,
+    drawn_starts,
+    is_time_dependent,
+    starts_of,
+    stepping_of,
+)
 from rare_is.results._paths import Outcome, Paths
 
 #: Without a target, a run ends after so many levels in a row that add less than this share.
@@ -86,7 +92,7 @@ class Population:
         self.point = np.dtype([*point, ("piece", int), ("score", float), ("owner", int)])
         #: Where each replica is, or ended. Its score is its best so far.
         self.heads = np.zeros(n, self.point)
-        self.heads["x"], self.heads["piece"] = starts[self.rng.integers(len(starts), size=n)], -1
+        self.heads["x"], self.heads["piece"] = drawn_starts(setup.problem, n, self.rng), -1
         #: The points at which replicas beat their best score; for each replica in order of time.
         self.records = np.zeros(0, self.point)
         self.outcomes, self.log_payoffs = np.zeros(n, np.int8), np.full(n, -np.inf)
