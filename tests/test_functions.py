@@ -316,6 +316,17 @@ def test_a_default_named_T_is_a_parameter():
     assert abs(result.value - stats.norm.sf(1)) < 4 * result.stderr
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.filterwarnings("ignore::rare_is.exceptions.SlowEngineWarning")
+@pytest.mark.parametrize("library", [torch, np])
+def test_noise_that_fades_gives_the_variance_of_its_steps(library, dim):
+    tail = {"target": sets.HalfSpace(np.eye(dim)[0], 2), "horizon": 2, "stop_at_target": False}
+    problem = Problem(sigma=lambda t: library.exp(-t), x0=np.zeros(dim), dt=0.1, **tail)
+    result = MonteCarloEstimator(random_state=0).fit(problem).estimate(100_000)
+    variance = 0.1 * np.exp(-0.2 * np.arange(20)).sum()
+    assert abs(result.value - stats.norm.sf(2 / math.sqrt(variance))) < 4 * result.stderr
+
+
 def test_a_function_need_not_outlive_a_short_horizon():
     schedule = torch.arange(11.0)
     function = wrapped(lambda x, t: schedule[(t / 1e-13).round().long()], "scalar")

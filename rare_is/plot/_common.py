@@ -1,7 +1,7 @@
 """What all plots share: axes, legends, styles, and reading the arguments."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,14 +11,21 @@ from rare_is._functions._user import UserFunction, probe_states
 from rare_is._util._validation import import_extra, shown
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.plot._views import Section
+from rare_is.problems._base import BaseProblem
 
-REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: Keywords for matplotlib.
+Style = dict[str, Any]
+
+REFERENCE: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 #: The most points of one curve that are drawn.
 MOST_POINTS = 4000
 _SET_COLORS = {"target": "tab:green", "avoid": "tab:red"}
 
 
-def axes_of(ax: Any) -> Any:
+def axes_of(ax: "Axes | None") -> "Axes":
     pyplot = import_extra("matplotlib.pyplot", "plot")
     if ax is None:
         return pyplot.subplots(layout="constrained")[1]
@@ -27,17 +34,17 @@ def axes_of(ax: Any) -> Any:
     return ax
 
 
-def normalised(style: dict[str, Any]) -> dict[str, Any]:
+def normalised(style: Style) -> Style:
     """Spell out aliases such as `lw`, so that they override the defaults."""
     matplotlib = import_extra("matplotlib", "plot")
     return matplotlib.cbook.normalize_kwargs(style, import_extra("matplotlib.lines", "plot").Line2D)
 
 
-def named(model: Any, style: dict[str, Any]) -> dict[str, Any]:
-    return {"label": type(model).__name__} | style
+def named(model: RareEventEstimator, style: Style, **defaults: object) -> Style:
+    return {"label": type(model).__name__, **defaults} | style
 
 
-def with_legend(ax: Any) -> Any:
+def with_legend(ax: "Axes") -> "Axes":
     """Give the axes a legend, in which several calls list each label once."""
     handles, labels = ax.get_legend_handles_labels()
     if labels:
@@ -46,7 +53,7 @@ def with_legend(ax: Any) -> Any:
     return ax
 
 
-def problem_of(model: Any, name: str = "model") -> Any:
+def problem_of(model: object, name: str = "model") -> BaseProblem:
     if not isinstance(model, RareEventEstimator):
         raise TypeError(
             f"{name} must be a fitted estimator; got {shown(model)}. For a search pass its "
@@ -56,19 +63,21 @@ def problem_of(model: Any, name: str = "model") -> Any:
     return model.problem_
 
 
-def numpy_function(name: str, given: Any, starts: np.ndarray) -> Callable[..., np.ndarray]:
+def numpy_function(name: str, given: object, starts: np.ndarray) -> Callable[..., np.ndarray]:
     function = UserFunction(given, name, "scalar", probe_states(starts.astype(float)))
     return lambda *arrays: function(*(torch.tensor(a).double() for a in arrays)).detach().numpy()
 
 
-def shade_sets(ax: Any, section: Section) -> None:
+def shade_sets(ax: "Axes", section: Section) -> None:
     for name, color in _SET_COLORS.items():
-        inside, look = section.inside(name), {"color": color, "alpha": 0.15, "linewidth": 0}
+        inside = section.inside(name)
+        look: Style = {"color": color, "alpha": 0.15, "linewidth": 0, "label": name}
         if not inside.any() or name in ax.get_legend_handles_labels()[1]:
             continue
         if len(section.axes) == 1:
-            full_height = ax.get_xaxis_transform()
-            ax.fill_between(*section.ticks, 0, 1, inside, transform=full_height, label=name, **look)
+            ax.fill_between(
+                section.ticks[0], 0, 1, inside, transform=ax.get_xaxis_transform(), **look
+            )
         else:
             ax.contourf(*section.mesh, 1.0 * inside, [0.5, 1.5], colors=color, alpha=look["alpha"])
-            ax.fill([], [], label=name, **look)
+            ax.fill([], [], **look)

@@ -1,7 +1,7 @@
 """Draws the control and the value of a chain or a decision process."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -11,29 +11,31 @@ from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.plot import _views
 from rare_is.plot._common import (
     REFERENCE,
+    Style,
     axes_of,
     named,
     problem_of,
     with_legend,
 )
 from rare_is.problems._mdp import MDP
+from rare_is.problems._seams import stopping_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-from rare_is.problems._seams import stopping_of
 
 
 def check_discrete(
-    model: RareEventEstimator, reference: RareEventEstimator | None, *for_diffusions: object
-) -> None:
+    model: RareEventEstimator, reference: object, *for_diffusions: object
+) -> RareEventEstimator | None:
     kind = type(model.problem_)
     if any(argument is not None for argument in for_diffusions):
         raise ValueError(
             f"coordinates, limits, at and component are for diffusions; got a {kind.__name__}. "
             "Leave them out."
         )
-    if reference is not None and not isinstance(problem_of(reference, "reference"), kind):
-        raise TypeError(f"reference must be fitted on a {kind.__name__}; got {reference.problem_}.")
+    if reference is not None and not isinstance(other := problem_of(reference, "reference"), kind):
+        raise TypeError(f"reference must be fitted on a {kind.__name__}; got {other}.")
+    return cast(RareEventEstimator | None, reference)
 
 
 def chain_values(model: DoobEstimator, states: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ def on_states(
     reference: RareEventEstimator | None,
     t: object,
     ax: "Axes | None",
-    style: dict[str, Any],
+    style: Style,
 ) -> "Axes":
     """Draw `evaluate(model, states, times)` for a chain or an MDP."""
     if isinstance(model.problem_, MDP):
@@ -65,13 +67,13 @@ def on_states(
     other = None if reference is None else evaluate(reference, states, times)
     ax = axes_of(ax)
     if np.ptp(times) == 0:
-        ax.plot(states, own, **{"marker": "o" if len(own) <= 40 else None} | named(model, style))
+        ax.plot(states, own, **named(model, style, marker="o" if len(own) <= 40 else None))
         if other is not None:
             ax.plot(states, other, label="reference", **REFERENCE)
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("x", integer=True)
         ax.set(xlabel="state", ylabel=name)
         return with_legend(ax)
-    look: dict[str, Any] = {"marker": "s", "s": min(1500 / times.max(), 60), "linewidths": 0}
+    look: Style = {"marker": "s", "s": min(1500 / times.max(), 60), "linewidths": 0}
     if other is not None:
         own, name = own - other, f"{name}, less the reference"
         look |= {"cmap": "RdBu_r", "norm": import_extra("matplotlib.colors", "plot").CenteredNorm()}
@@ -84,7 +86,7 @@ def action_bars(
     model: RareEventEstimator,
     reference: RareEventEstimator | None,
     ax: "Axes | None",
-    style: dict[str, Any],
+    style: Style,
 ) -> "Axes":
     ax, states = axes_of(ax), np.arange(model.problem_.n_states)
     width = 0.8 / model.problem_.n_actions
@@ -94,6 +96,6 @@ def action_bars(
     if reference is not None:
         chances = reference.predict(states[:, None]).ravel()
         ax.plot(places.ravel(), chances, "k_", markersize=12, label="reference")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.set(xlabel="state", ylabel="probability of the action")
     return with_legend(ax)

@@ -1,15 +1,18 @@
 """Plots of the control, the value and the tilted potential."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rare_is._util._validation import check_int, import_extra
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._given import as_control
 from rare_is.plot import _views
 from rare_is.plot._common import (
     REFERENCE,
+    Style,
     axes_of,
     named,
     numpy_function,
@@ -18,7 +21,7 @@ from rare_is.plot._common import (
     with_legend,
 )
 from rare_is.plot._discrete import action_bars, chain_values, check_discrete, on_states
-from rare_is.plot._views import TIME, Section
+from rare_is.plot._views import TIME, Coordinates, Section
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import starts_of
@@ -26,18 +29,20 @@ from rare_is.problems._seams import starts_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Reference = RareEventEstimator | Callable[..., object] | None
+
 
 def control(
-    model: Any,
-    reference: Any = None,
+    model: RareEventEstimator,
+    reference: Reference = None,
     *,
     t: float | None = None,
-    coordinates: Any = None,
+    coordinates: Coordinates = None,
     limits: ArrayLike | None = None,
     at: ArrayLike | None = None,
     component: int | None = None,
     ax: "Axes | None" = None,
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """Draw a fitted control along a line, or over a plane.
 
@@ -77,7 +82,7 @@ def control(
     """
     problem = problem_of(model)
     if not isinstance(problem, Problem):
-        check_discrete(model, reference, coordinates, limits, at, component)
+        reference = check_discrete(model, reference, coordinates, limits, at, component)
         if isinstance(problem, MDP):
             return action_bars(model, reference, ax, style)
         name = "probability of a move up"
@@ -86,7 +91,7 @@ def control(
     if reference is not None:
         controls.append(as_control("reference", reference, problem))
     section = Section.of(model, coordinates, limits, at, t)
-    spatial = [axis for axis in section.axes if axis != TIME]
+    spatial = section.spatial
     if component is None and len(spatial) == 2:
         return _arrows(section, [section.push(each) for each in controls], ax, style)
     if component is None:
@@ -99,15 +104,15 @@ def control(
 
 
 def value(
-    model: Any,
-    reference: Any = None,
+    model: RareEventEstimator,
+    reference: Reference = None,
     *,
     t: float | None = None,
-    coordinates: Any = None,
+    coordinates: Coordinates = None,
     limits: ArrayLike | None = None,
     at: ArrayLike | None = None,
     ax: "Axes | None" = None,
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """Draw the value function `-log Psi` of a model that has `predict_value`.
 
@@ -129,11 +134,11 @@ def value(
         _check_has_value("reference", reference)
     name = "relative cost" if isinstance(problem, MDP) else r"value $-\log \Psi$"
     if not isinstance(problem, Problem):
-        check_discrete(model, reference, coordinates, limits, at)
+        reference = check_discrete(model, reference, coordinates, limits, at)
         return on_states(chain_values, name, model, reference, t, ax, style)
     section = Section.of(model, coordinates, limits, at, t)
     rows = [model.predict_value(section.x, section.t)]
-    if hasattr(reference, "predict_value"):
+    if reference is not None and hasattr(reference, "predict_value"):
         rows.append(reference.predict_value(section.x, section.t))
     elif reference is not None:
         rows.append(
@@ -143,15 +148,15 @@ def value(
 
 
 def tilted_potential(
-    model: Any,
-    reference: Any = None,
+    model: RareEventEstimator,
+    reference: Reference = None,
     *,
     t: float | None = None,
-    coordinates: Any = None,
+    coordinates: Coordinates = None,
     limits: ArrayLike | None = None,
     at: ArrayLike | None = None,
     ax: "Axes | None" = None,
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """Draw the landscape in which controlled paths move; along a line, the original one too.
 
@@ -185,7 +190,7 @@ def tilted_potential(
     return _on_section(section, fields, "tilted potential", ax, named(model, style))
 
 
-def _check_has_value(name: str, model: Any) -> None:
+def _check_has_value(name: str, model: object) -> None:
     if not hasattr(model, "predict_value"):
         raise TypeError(
             f"{name} must have a value function, and {type(model).__name__} learns none. Use "
@@ -194,8 +199,8 @@ def _check_has_value(name: str, model: Any) -> None:
 
 
 def _on_section(
-    section: Section, fields: list[np.ndarray], name: str, ax: Any, style: dict[str, Any]
-) -> Any:
+    section: Section, fields: list[np.ndarray], name: str, ax: "Axes | None", style: Style
+) -> "Axes":
     """Draw a model's field, and perhaps a reference's, as curves or as contours."""
     ax, (own, *others) = axes_of(ax), fields
     if len(section.axes) == 1:
@@ -218,11 +223,11 @@ def _on_section(
     return _framed(ax, section)
 
 
-def _arrows(section: Section, pushes: list[np.ndarray], ax: Any, style: dict[str, Any]) -> Any:
+def _arrows(section: Section, pushes: list[np.ndarray], ax: "Axes | None", style: Style) -> "Axes":
     ax, every = axes_of(ax), (slice(2, None, 5),) * 2
     x, y = (values[every] for values in section.mesh)
     spacings = np.array([5 * (ticks[1] - ticks[0]) for ticks in section.ticks])
-    arrows = [push[every][..., section.axes] for push in pushes]
+    arrows = [push[every][..., section.spatial] for push in pushes]
     lengths = [np.linalg.norm(each / spacings, axis=2) for each in arrows]
     scale = float(np.quantile(np.nan_to_num(lengths[-1]), 0.9)) or 1.0
     styles = [
@@ -237,7 +242,7 @@ def _arrows(section: Section, pushes: list[np.ndarray], ax: Any, style: dict[str
     return _framed(ax, section)
 
 
-def _framed(ax: Any, section: Section) -> Any:
+def _framed(ax: "Axes", section: Section) -> "Axes":
     names = [_views.axis_name(axis, section.problem.dim) for axis in section.axes]
     ax.set(**dict(zip(("xlabel", "ylabel"), names, strict=False)))
     shade_sets(ax, section)

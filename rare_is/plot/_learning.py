@@ -1,10 +1,11 @@
 """The plot of a fit's progress."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rare_is._util._validation import check_choice
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.plot._common import axes_of, named, problem_of, with_legend
 
 if TYPE_CHECKING:
@@ -23,12 +24,12 @@ _CURVES = (
 
 
 def learning_curve(
-    model: Any,
+    model: RareEventEstimator,
     column: str | None = None,
     *,
     against: str = "iteration",
     ax: "Axes | None" = None,
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """Draw one column of `history_` against another. Errors and losses get a log scale.
 
@@ -61,13 +62,11 @@ def learning_curve(
     x = history[check_choice("against", against, list(history))]
     y = history[check_choice("column", column, list(history))]
     ax = axes_of(ax)
-    ax.plot(x, y, **{"marker": "." if len(y) <= 30 else None} | named(model, style))
+    ax.plot(x, y, **named(model, style, marker="." if len(y) <= 30 else None))
     if column.endswith(("error", "loss")) and (y > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-    if against == "iteration":
-        ax.xaxis.get_major_locator().set_params(
-            **({"integer": True} if ax.get_xscale() == "linear" else {})
-        )
+    if against == "iteration" and ax.get_xscale() == "linear":
+        ax.locator_params("x", integer=True)
     names = ["time (s)" if name == "time" else name.replace("_", " ") for name in (against, column)]
     ax.set(xlabel=names[0], ylabel=names[1].replace("l2", "$L^2$"))
     return with_legend(ax)

@@ -1,10 +1,12 @@
 """The plot of sampled paths."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rare_is._util._validation import check_int
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.plot import _views
 from rare_is.plot._common import (
@@ -16,7 +18,7 @@ from rare_is.plot._common import (
     shade_sets,
     with_legend,
 )
-from rare_is.plot._views import TIME, Section
+from rare_is.plot._views import TIME, Axis, Coordinates, Section
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import starts_of
@@ -27,12 +29,12 @@ if TYPE_CHECKING:
 
 
 def paths(
-    source: Any,
+    source: RareEventEstimator | Paths,
     n_paths: int = 10,
     *,
-    coordinates: Any = None,
+    coordinates: Coordinates | Callable[..., object] = None,
     ax: "Axes | None" = None,
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """Draw paths against time or in a plane, with a dot at each end; fainter if one fails.
 
@@ -52,15 +54,18 @@ def paths(
     -------
     Axes
     """
-    n_paths, drawn = check_int("n_paths", n_paths), source
-    if not isinstance(source, Paths):
-        problem_of(source, "source")
+    n_paths = check_int("n_paths", n_paths)
+    if isinstance(source, Paths):
+        problem, drawn = None, source
+    else:
+        problem = problem_of(source, "source")
         # A run of splitting with only a few replicas would not reach the target.
         splits = isinstance(source, SplittingEstimator)
         drawn = source.sample(max(n_paths, 256) if splits else n_paths)
     dim, function = drawn[0].shape[1], None
+    axes: list[Axis] = [TIME, 0]
     if callable(coordinates):
-        function, axes = numpy_function("coordinates", coordinates, drawn[0][:1]), [TIME, 0]
+        function = numpy_function("coordinates", coordinates, drawn[0][:1])
     else:
         default = (0, 1) if dim == 2 else 0
         axes = _views.check_coordinates(default if coordinates is None else coordinates, dim)
@@ -74,12 +79,11 @@ def paths(
         states, times = states[rows], times[rows]
         if function is not None:
             states = function(states, times)[:, None]
-        columns = [times if axis == TIME else states[:, axis] for axis in axes]
+        columns = [times if isinstance(axis, str) else states[:, axis] for axis in axes]
         faint = {"alpha": 0.3} if drawn.counted.any() and not drawn.counted[index] else {}
         ends = {"marker": "o", "markersize": 3, "markevery": [-1]}
         ax.plot(*columns, **ends | style | faint, label=None if index else label)
     ax.set(xlabel=_views.axis_name(axes[0], dim), ylabel=_views.axis_name(axes[1], dim))
-    problem = getattr(source, "problem_", None)
     if function is not None:
         name = getattr(coordinates, "__name__", "<")
         ax.set_ylabel("$f(x)$" if name.startswith("<") else name)

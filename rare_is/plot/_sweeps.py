@@ -1,20 +1,23 @@
 """Plots of the SCGF and the rate function."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from rare_is._util._validation import as_array, shown
 from rare_is.estimators import _sweep
-from rare_is.plot._common import REFERENCE, axes_of, with_legend
+from rare_is.plot._common import REFERENCE, Style, axes_of, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Reference: TypeAlias = pd.DataFrame | Callable[[np.ndarray], object] | None
+
 
 def scgf(
-    sweep: pd.DataFrame, reference: Any = None, *, ax: "Axes | None" = None, **style: Any
+    sweep: pd.DataFrame, reference: Reference = None, *, ax: "Axes | None" = None, **style: object
 ) -> "Axes":
     """Draw the scaled cumulant generating function, with bars of two standard errors.
 
@@ -33,13 +36,10 @@ def scgf(
     Axes
     """
     table = _checked_sweep("sweep", sweep)
-    exact = (
-        reference
-        if reference is None or callable(reference)
-        else _checked_sweep("reference", reference)
-    )
+    if reference is not None and not callable(reference):
+        reference = _checked_sweep("reference", reference)
     label = "learned: a lower bound" if np.any(table.get("lower_bound", False)) else None
-    ax = _curve(table, exact, ("s", "scgf"), ax, {"label": label} | style)
+    ax = _curve(table, reference, ("s", "scgf"), ax, {"label": label} | style)
     if "reliable" in table and not table["reliable"].all():
         doubtful = table[~table["reliable"]]
         ax.plot(doubtful["s"], doubtful["scgf"], "x", color="tab:red", label="not reliable")
@@ -48,7 +48,7 @@ def scgf(
 
 
 def rate_function(
-    sweep: pd.DataFrame, reference: Any = None, *, ax: "Axes | None" = None, **style: Any
+    sweep: pd.DataFrame, reference: Reference = None, *, ax: "Axes | None" = None, **style: object
 ) -> "Axes":
     """Draw the rate function, with bars of two standard errors.
 
@@ -67,16 +67,15 @@ def rate_function(
     Axes
     """
     table = _rates("sweep", sweep)
-    exact = (
-        reference if reference is None or callable(reference) else _rates("reference", reference)
-    )
+    if reference is not None and not callable(reference):
+        reference = _rates("reference", reference)
     label = "learned: an upper bound" if np.any(table.get("upper_bound", False)) else None
-    ax = _curve(table, exact, ("observable", "rate"), ax, {"label": label} | style)
+    ax = _curve(table, reference, ("observable", "rate"), ax, {"label": label} | style)
     ax.set(xlabel="observable", ylabel="rate function")
     return with_legend(ax)
 
 
-def _checked_sweep(name: str, sweep: Any) -> pd.DataFrame:
+def _checked_sweep(name: str, sweep: object) -> pd.DataFrame:
     if not isinstance(sweep, pd.DataFrame) or not {"s", "scgf"} <= set(sweep):
         raise TypeError(
             f"{name} must be a DataFrame with the columns 's' and 'scgf', as from scgf_sweep; got "
@@ -85,15 +84,19 @@ def _checked_sweep(name: str, sweep: Any) -> pd.DataFrame:
     return sweep
 
 
-def _rates(name: str, table: Any) -> pd.DataFrame:
+def _rates(name: str, table: object) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame) and {"observable", "rate"} <= set(table):
         return table
     return _sweep.rate_function(_checked_sweep(name, table))
 
 
 def _curve(
-    table: pd.DataFrame, reference: Any, columns: tuple[str, str], ax: Any, style: dict[str, Any]
-) -> Any:
+    table: pd.DataFrame,
+    reference: Reference,
+    columns: tuple[str, str],
+    ax: "Axes | None",
+    style: Style,
+) -> "Axes":
     ax, (x, y) = axes_of(ax), columns
     table = table.sort_values(x)
     errors = 2 * table["stderr"] if "stderr" in table else None
@@ -103,7 +106,7 @@ def _curve(
         reference = pd.DataFrame(
             {x: points, y: as_array("reference", reference(points), finite=False)}
         )
-    if reference is not None:
+    if isinstance(reference, pd.DataFrame):
         reference = reference.sort_values(x)
         ax.plot(reference[x], reference[y], label="reference", **REFERENCE)
     return ax

@@ -1,7 +1,7 @@
 """What `plot` shows of a fitted model: lines and planes of states, and numbers on them."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,21 +10,27 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from rare_is._util._validation import as_array, as_states, check_int, check_real, shown
+from rare_is.controls._base import Control
+from rare_is.controls._chain import ChainControl
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import chain_of, dynamics_of, starts_of, stepping_of
+from rare_is.problems._seams import chain_of, dynamics_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Steps
 
 TIME = "t"
+#: The number of a coordinate, or `TIME`.
+Axis = int | str
+Coordinates = Axis | Sequence[Axis] | None
 #: Points along each axis of a line, and of a plane.
 _RESOLUTION = (401, 81)
 #: Paths that find where a model goes are cut after so many steps, unless there is a horizon.
 _LONGEST = 20_000
 
 
-def check_coordinates(given: Any, dim: int) -> list[Any]:
+def check_coordinates(given: object, dim: int) -> list[Axis]:
     """Return one or two distinct axes, each the number of a coordinate or `TIME`."""
     axes = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
-    known = [*range(dim), TIME]
+    known: list[object] = [*range(dim), TIME]
     if (
         len(axes) not in (1, 2)
         or not all(isinstance(axis, int | np.integer | str) and axis in known for axis in axes)
@@ -34,22 +40,24 @@ def check_coordinates(given: Any, dim: int) -> list[Any]:
             f"coordinates must be one axis or a pair of different ones, each a number from 0 to "
             f"{dim - 1} or 't'; got {shown(given)}."
         )
-    return axes
+    return [TIME if axis == TIME else known.index(axis) for axis in axes]
 
 
-def axis_name(axis: Any, dim: int) -> str:
+def axis_name(axis: Axis, dim: int) -> str:
     """Return the label of an axis."""
     return "$t$" if axis == TIME else "$x$" if dim == 1 else f"$x_{{{axis}}}$"
 
 
-def visits(model: Any, n_paths: int, n_records: int) -> tuple[Steps, np.ndarray]:
+def visits(model: RareEventEstimator, n_paths: int, n_records: int) -> tuple[Steps, np.ndarray]:
     """Return some `n_records` steps of each path under the model's control, and their ends."""
     problem, control = model.problem_, model.control_
     engine, seed = model._engine(problem, model._n_jobs(None)), SeedSequence(0)
-    limit = stepping_of(problem).horizon_steps or min(stepping_of(problem).max_steps, _LONGEST)
+    stepping = stepping_of(problem)
+    limit = stepping.horizon_steps or min(stepping.max_steps, _LONGEST)
     trial = engine.simulate(control, 8, seed, max_steps=limit)
     every = max(int(trial.n_steps.mean()) // n_records, 1)
     paths = engine.simulate(control, n_paths, seed, max_steps=limit, record=every)
+    assert paths.steps is not None
     sound = paths.outcomes != Outcome.DIVERGED
     rows = sound[paths.steps.path_index]
     steps = Steps(paths.steps.counts[sound], paths.steps.states[rows], paths.steps.times[rows])
@@ -61,7 +69,7 @@ class Section:
     """A regular grid on a line or a plane through the states and times of a diffusion."""
 
     problem: Problem
-    axes: list[Any]
+    axes: list[Axis]
     ticks: list[np.ndarray]
     #: The state and the time wherever an axis does not set them.
     anchor: np.ndarray
@@ -73,10 +81,17 @@ class Section:
         self.x = np.tile(self.anchor, (self.mesh[0].size, 1))
         self.t = np.full(len(self.x), self.time)
         for axis, values in zip(self.axes, self.mesh, strict=True):
-            (self.t if axis == TIME else self.x[:, axis])[:] = values.ravel()
+            (self.t if isinstance(axis, str) else self.x[:, axis])[:] = values.ravel()
 
     @classmethod
-    def of(cls, model: Any, coordinates: Any, limits: Any, at: Any, t: Any) -> "Section":
+    def of(
+        cls,
+        model: RareEventEstimator,
+        coordinates: Coordinates,
+        limits: object,
+        at: object,
+        t: object,
+    ) -> "Section":
         """Check the arguments of a plot; without limits, span the model's own paths."""
         problem = model.problem_
         default = list(range(min(problem.dim, 2)))
@@ -91,9 +106,13 @@ class Section:
         ticks = [np.linspace(low, high, _RESOLUTION[len(axes) - 1]) for low, high in bounds]
         return cls(problem, axes, ticks, anchor[0], time)
 
+    @property
+    def spatial(self) -> list[int]:
+        return [axis for axis in self.axes if isinstance(axis, int)]
+
     def inside(self, name: str) -> np.ndarray:
         """Tell which points lie in the "target" or in "avoid"."""
-        region = getattr(self.problem, f"_{name}")
+        region = getattr(stopping_of(self.problem), name)
         if region is None:
             return np.zeros(self.shape, bool)
         with torch.no_grad():
@@ -106,15 +125,13 @@ class Section:
         field[stopped] = np.nan
         return field
 
-    def push(self, control: Any) -> np.ndarray:
+    def push(self, control: Control) -> np.ndarray:
         """Return the drift `sigma u` that a control adds, of shape (*shape, d)."""
-        u = torch.from_numpy(control.predict(self.x, self.t))
+        x, u, t = map(torch.from_numpy, (self.x, control.predict(self.x, self.t), self.t))
         with torch.no_grad():
-            return self.field(
-                dynamics_of(self.problem).noise.times(torch.from_numpy(self.x), u).numpy()
-            )
+            return self.field(dynamics_of(self.problem).noise.times(x, u, t).numpy())
 
-    def potential(self, control: Any = None) -> np.ndarray:
+    def potential(self, control: Control | None = None) -> np.ndarray:
         """Return the potential whose force along the axes is nearest to the controlled drift.
 
         It is 0 at the point nearest to the anchor.
@@ -122,7 +139,7 @@ class Section:
         states, times = torch.from_numpy(self.x), torch.from_numpy(self.t)
         drift = dynamics_of(self.problem).velocity(states, times).detach().numpy()
         force = self.field(drift) + (0 if control is None else self.push(control))
-        force = force.reshape(len(self.x), -1)[:, self.axes]
+        force = force.reshape(len(self.x), -1)[:, self.spatial]
         known, index = np.isfinite(force).all(1), np.arange(len(force)).reshape(self.shape)
         if not known.any():
             return np.full(self.shape, np.nan)
@@ -144,7 +161,7 @@ class Section:
         return np.where(known, heights - heights[distances.argmin()], np.nan).reshape(self.shape)
 
 
-def _check_limits(limits: Any, n_axes: int) -> np.ndarray:
+def _check_limits(limits: object, n_axes: int) -> np.ndarray:
     bounds = np.atleast_2d(as_array("limits", limits))
     if bounds.shape not in ((1, 2), (n_axes, 2)) or (bounds[:, 0] >= bounds[:, 1]).any():
         raise ValueError(
@@ -154,15 +171,14 @@ def _check_limits(limits: Any, n_axes: int) -> np.ndarray:
     return np.broadcast_to(bounds, (n_axes, 2))
 
 
-def _visited_range(model: Any, axes: list[Any]) -> np.ndarray:
+def _visited_range(model: RareEventEstimator, axes: list[Axis]) -> np.ndarray:
     problem, (steps, ends) = model.problem_, visits(model, 64, 100)
     states, bounds = np.concatenate([starts_of(problem), steps.states, ends]), []
+    stepping = stepping_of(problem)
     for axis in axes:
-        if axis == TIME:
-            last = (n_steps := stepping_of(problem).horizon_steps) and (n_steps - 1) * stepping_of(
-                problem
-            ).dt
-            bounds.append((0.0, max(last or steps.times.max(initial=0), stepping_of(problem).dt)))
+        if isinstance(axis, str):
+            dt, n_steps = stepping.dt, stepping.horizon_steps or 1
+            bounds.append((0.0, max((n_steps - 1) * dt or steps.times.max(initial=0), dt)))
         else:
             low, high = states[:, axis].min(), states[:, axis].max()
             padding = 0.05 * (high - low) or 1.0
@@ -170,7 +186,7 @@ def _visited_range(model: Any, axes: list[Any]) -> np.ndarray:
     return np.array(bounds)
 
 
-def chain_points(model: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
+def chain_points(model: RareEventEstimator, t: object) -> tuple[np.ndarray, np.ndarray]:
     """Return states (n, 1) and times (n,) of a chain at which its control is defined."""
     problem, horizon = model.problem_, stepping_of(model.problem_).horizon_steps
     if problem.dim > 1:
@@ -191,9 +207,12 @@ def chain_points(model: Any, t: Any) -> tuple[np.ndarray, np.ndarray]:
     return points[:, :1], points[:, 1]
 
 
-def chance_of_rising(model: Any, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+def chance_of_rising(
+    model: RareEventEstimator, states: np.ndarray, times: np.ndarray
+) -> np.ndarray:
     """Return the probability, under a chain's control, of a move to a higher state."""
     chain, control = chain_of(model.problem_), model.control_
+    assert isinstance(control, ChainControl)
     moves = chain.moves_from(states, times, thorough=hasattr(control, "states"))
     jumps = moves.successors[:, :, 0] - states
     if chain.states and (last := chain.states.n - 1) > 2:

@@ -1,15 +1,17 @@
 """Plots that show whether importance weights can be trusted."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rare_is._util._validation import check_choice, check_int
+from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.plot._common import (
     MOST_POINTS,
     REFERENCE,
+    Style,
     axes_of,
     normalised,
     problem_of,
@@ -25,12 +27,12 @@ if TYPE_CHECKING:
 
 
 def weights(
-    source: Any,
+    source: RareEventEstimator | Paths,
     n_paths: int = 10_000,
     *,
     kind: str = "histogram",
     ax: "Axes | None" = None,
-    **style: Any,
+    **style: object,
 ) -> "Axes":
     """Draw the importance weights, with their diagnostics in the title.
 
@@ -53,8 +55,10 @@ def weights(
     Axes
     """
     kinds = {"histogram": _histogram, "tail": _tail, "running": _running_mean}
-    draw, drawn = kinds[check_choice("kind", kind, kinds)], source
-    if not isinstance(source, Paths):
+    draw = kinds[check_choice("kind", kind, kinds)]
+    if isinstance(source, Paths):
+        drawn = source
+    else:
         problem = problem_of(source, "source")
         if stopping_of(problem).is_long_time or isinstance(source, SplittingEstimator):
             raise ValueError(
@@ -79,7 +83,7 @@ def weights(
     return with_legend(ax)
 
 
-def _histogram(ax: Any, logs: np.ndarray, style: dict[str, Any]) -> None:
+def _histogram(ax: "Axes", logs: np.ndarray, style: Style) -> None:
     """`logs` are the log weights less that of their mean, here and below."""
     n, logs = len(logs), logs[logs > -np.inf]
     low, high = np.quantile(logs, [0.001, 1.0])
@@ -92,7 +96,7 @@ def _histogram(ax: Any, logs: np.ndarray, style: dict[str, Any]) -> None:
     ax.set(xlabel=r"$\log_{10}$(weight / mean)", ylabel="share")
 
 
-def _tail(ax: Any, logs: np.ndarray, style: dict[str, Any]) -> None:
+def _tail(ax: "Axes", logs: np.ndarray, style: Style) -> None:
     counted = np.sort(logs[logs > -np.inf])[::-1]
     sizes = np.exp(counted[: len(counted) // 2 + 1])
     shares = np.arange(1, len(sizes) + 1) / len(logs)
@@ -103,7 +107,7 @@ def _tail(ax: Any, logs: np.ndarray, style: dict[str, Any]) -> None:
     ax.set(xlabel="weight / mean", ylabel="share of paths above")
 
 
-def _running_mean(ax: Any, logs: np.ndarray, style: dict[str, Any]) -> None:
+def _running_mean(ax: "Axes", logs: np.ndarray, style: Style) -> None:
     counts, ratios = np.arange(1, len(logs) + 1), np.exp(logs)
     means = ratios.cumsum() / counts
     variances = np.maximum(np.square(ratios).cumsum() / counts - means**2, 0)
