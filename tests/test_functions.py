@@ -327,6 +327,14 @@ def test_noise_that_fades_gives_the_variance_of_its_steps(library, dim):
     assert abs(result.value - stats.norm.sf(2 / math.sqrt(variance))) < 4 * result.stderr
 
 
+def test_a_potential_from_torch_distributions_is_compiled():
+    laplace = torch.distributions.Laplace(0, 1)
+    fields = {"x0": 0.33, "terminal_cost": lambda x: x[:, 0]}
+    engine, found = weights(potential=lambda x: -laplace.log_prob(x), **fields)
+    assert engine == "fused"
+    np.testing.assert_allclose(found, weights(potential=torch.abs, **fields)[1], atol=1e-9)
+
+
 def test_a_function_need_not_outlive_a_short_horizon():
     schedule = torch.arange(11.0)
     function = wrapped(lambda x, t: schedule[(t / 1e-13).round().long()], "scalar")

@@ -1,6 +1,8 @@
 """Imports point down the layers of docs/architecture.md, and optional ones come late."""
 
 import ast
+import graphlib
+import re
 from pathlib import Path
 
 import pytest
@@ -22,6 +24,7 @@ LAYERS = [
 ]
 OPTIONAL = {"matplotlib", "gymnasium", "dask", "distributed"}
 SOURCES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
+TREES = {source: ast.parse((ROOT / source).read_text()) for source in SOURCES}
 
 
 def layer(name):
@@ -40,7 +43,7 @@ def imports(nodes):
 
 @pytest.mark.parametrize("source", SOURCES, ids=str)
 def test_imports_follow_the_layout(source):
-    tree, own = ast.parse((ROOT / source).read_text()), source.parts[0].removesuffix(".py")
+    tree, own = TREES[source], source.parts[0].removesuffix(".py")
     for package, *rest in imports(ast.walk(tree)):
         if package == "rare_is" and rest:
             assert layer(rest[0]) <= layer(own), f"{source} imports {rest[0]}"
@@ -50,3 +53,49 @@ def test_imports_follow_the_layout(source):
 def test_internals_are_private():
     public = {str(path) for path in SOURCES if not any(part[0] == "_" for part in path.parts)}
     assert public == {"envs.py", "exceptions.py", "model_selection.py", "sets.py"}
+
+
+def nodes(kind, keep=lambda source: True):
+    for source in filter(keep, SOURCES):
+        yield from ((source, node) for node in ast.walk(TREES[source]) if isinstance(node, kind))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ("rare_is", *source.with_suffix("").parts)[
+            : -1 if source.stem == "__init__" else None
+        ]: source
+        for source in SOURCES
+    }
+    needs = {
+        source: {
+            modules.get(tuple(name)) or modules[tuple(name[:-1])]
+            for name in imports(ast.walk(tree))
+            if name[0] == "rare_is"
+        }
+        for source, tree in TREES.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) == len(SOURCES)
+
+
+def test_other_layers_seldom_reach_into_problems():
+    def private(keep):
+        classes = [node for _, node in nodes(ast.ClassDef, keep)]
+        names = {
+            getattr(member, "name", None) or ast.unparse(getattr(member, "target", member))
+            for node in classes
+            for member in node.body
+        }
+        return {name for name in names if re.fullmatch(r"_[a-z]\w*", name)}
+
+    def is_outside(source):
+        return source.parts[0] != "problems"
+
+    members, shared = private(lambda source: not is_outside(source)), private(is_outside)
+    uses = [
+        f"{source}:{node.lineno}"
+        for source, node in nodes(ast.Attribute, is_outside)
+        if re.fullmatch(r".*problem_?\._[a-z]\w*", ast.unparse(node))
+        or node.attr in members - shared
+    ]
+    assert len(uses) <= 30, uses

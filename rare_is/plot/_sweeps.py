@@ -103,10 +103,8 @@ def _curve(
     ax.errorbar(table[x], table[y], errors, **{"marker": "."} | style)
     if callable(reference):
         points = np.linspace(table[x].min(), table[x].max(), 401)
-        reference = pd.DataFrame(
-            {x: points, y: as_array("reference", reference(points), finite=False)}
-        )
-    if isinstance(reference, pd.DataFrame):
-        reference = reference.sort_values(x)
-        ax.plot(reference[x], reference[y], label="reference", **REFERENCE)
+        values = as_array("reference", reference(points), finite=False)
+        ax.plot(points, np.broadcast_to(values, points.shape), label="reference", **REFERENCE)
+    elif reference is not None:
+        ax.plot(*reference.sort_values(x)[[x, y]].to_numpy().T, label="reference", **REFERENCE)
     return ax
