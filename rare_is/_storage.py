@@ -16,7 +16,6 @@ import pickle
 import shutil
 import sys
 import sysconfig
-import threading
 import types
 import uuid
 from collections.abc import Hashable, Iterator
@@ -30,6 +29,7 @@ import torch
 
 from rare_is._util._calculus import autograd_on
 from rare_is._util._former import MOVED
+from rare_is._util._locks import Lock
 from rare_is._util._validation import shown
 from rare_is._util._version import __version__
 from rare_is.exceptions import FormatError
@@ -37,7 +37,7 @@ from rare_is.exceptions import FormatError
 FORMAT = 1
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
-_REGISTRY_LOCK = threading.RLock()
+_REGISTRY_LOCK = Lock()
 _STANDARD_LIBRARY = os.path.realpath(sysconfig.get_path("stdlib")) + os.sep
 #: Never stored by value, even where they are run from a source tree.
 _LIBRARIES = {"__main__", "rare_is", "numba", "numpy", "pandas", "scipy", "sklearn", "torch"}

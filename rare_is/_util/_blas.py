@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_LOCK = threading.Lock()
+from rare_is._util._locks import Lock
+
+_LOCK = Lock(finish_first=True)
 #: One entry for each block that is open, on any thread. The first restores the limits.
 _OPEN: list[Any] = []
 

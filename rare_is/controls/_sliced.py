@@ -63,7 +63,8 @@ class SlicedControl(DiffusionControl):
         if len(self.steps) == 1:
             return flat[None]
         width = len(flat) // len(self.steps)
-        return flat[(index.long() * width)[:, None] + torch.arange(width, device=flat.device)]
+        first = index.clamp(0, len(self.steps) - 1).long() * width  # so that it needs no check
+        return flat[first[:, None] + torch.arange(width, device=flat.device)]
 
     def _unit(self, z: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         """Return the coordinates with their box mapped to [-1, 1], and the factor applied."""

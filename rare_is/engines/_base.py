@@ -6,7 +6,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.random import SeedSequence
@@ -30,6 +30,14 @@ class LinearControl(Protocol):
 
     def _sensitivity(self, x: Tensor, t: Tensor, increment: Tensor) -> tuple[Tensor, ...]:
         """Return u; and the nonzero `d(u . increment) / d coefficients`, with their indices."""
+
+
+class Visits(NamedTuple):
+    """States that paths were in. Each row ends with the time."""
+
+    running: np.ndarray
+    #: Those in which a set stopped a path. Only the sets need be defined there.
+    stopped: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,6 +81,8 @@ class Options:
     avoid_growth: float = 0.0
     #: Maps (x, t) to (n,). A step is recorded only if it beats the path's earlier scores.
     score: Callable[..., Any] | None = None
+    #: Compiled code adds to it some of the states that it ran on, for it to be checked there.
+    visits: list[Visits] | None = None
 
     def part(self, rows: slice, share: float) -> "Options":
         """Return the options for some of the paths."""

@@ -1,6 +1,9 @@
 """Runs paths through machine code compiled from the user's own functions."""
 
+import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 import weakref
 from collections.abc import Callable, Sequence
@@ -12,23 +15,24 @@ from numpy.random import SeedSequence
 from torch import Tensor
 
 from rare_is._functions._user import probe_states
-from rare_is._jit._checked import compile_checked
+from rare_is._jit._checked import compile_checked, from_lanes
 from rare_is._jit._graph import TraceError
 from rare_is._jit._noise import STREAMS, noise_code, noise_state
 from rare_is._jit._program import BLOCK, Place, Program
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import ZeroControl
-from rare_is.engines._base import TRAIL_PATHS, Options
+from rare_is.engines._base import TRAIL_PATHS, Options, Visits
 from rare_is.engines._kernel import run_lanes
 from rare_is.engines._seeds import child
 from rare_is.engines._stepper import Lanes, Stepper
 from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of
-from rare_is.results._paths import Paths
+from rare_is.results._paths import Outcome, Paths
 
 _SINGLE: np.dtype = np.dtype(np.float32)
 _DOUBLE: np.dtype = np.dtype(np.float64)
 #: Rounds over the lanes between looks at the clock and at Ctrl-C.
 _ROUNDS = 8192
+_FIRST_ROUNDS = 8
 
 
 @dataclasses.dataclass
@@ -59,17 +63,26 @@ class FusedBackend:
         self._dt = torch.tensor(stepper.stepping.dt, dtype=torch.float64, device="cpu")
         self._steps: dict[int | None, Program] = {}
         self._modules: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
-        # Compiled code is checked near the starts, and further out to meet other branches.
+        self._working = torch.float32 if dtype == _SINGLE else torch.float64
         rng = np.random.default_rng(0)
         near = probe_states(starts_of(problem))
         x = near[rng.integers(len(near), size=2 * BLOCK)]
         kicks = torch.from_numpy(rng.standard_normal((len(x), problem.noise_dim)))
         distances = torch.logspace(-2, 0.3, len(x), dtype=x.dtype)[:, None]
-        self._x = _rounded(x + dynamics_of(problem).noise.times(x, kicks * distances).detach())
+        away = dynamics_of(problem).noise.times(x, kicks * distances).detach()
         self._normal = _rounded(torch.from_numpy(rng.standard_normal((len(x), stepper.n_normals))))
-        self._step = torch.from_numpy(
-            rng.integers(min(stepping_of(problem).max_steps, 1000), size=len(x))
-        ).double()
+        steps = rng.integers(min(stepping_of(problem).max_steps, 1000), size=len(x))
+        # Code is first checked far from the starts, to meet other branches, if it is defined there.
+        for reach in (1.0, 0.03, 0.0):
+            self._x = _rounded(x + reach * away)
+            self._step = torch.from_numpy(steps * reach).floor()
+            with contextlib.suppress(Exception):  # if it fails even at the starts, tracing says so
+                self._advancing(stepper.settings(Options()), False, *self._step_inputs())
+                break
+
+    def samples(self) -> tuple[Tensor, Tensor]:
+        """Return the states and times that code is traced on."""
+        return self._x.to(self._working), (self._step * self._dt).to(self._working)
 
     def plan(self, control: DiffusionControl, options: Options) -> Plan:
         """Compile what is new, and read the present parameters."""
@@ -110,22 +123,29 @@ class FusedBackend:
         control_code, score_code, step_code = (p.address if p else 0 for p in plan.programs)
         programs = np.array([noise_code().address, control_code, score_code, step_code])
         control_data, score_data, step_data = (data.view(np.uint8) for data in plan.data)
-        while True:
+        seen: list[np.ndarray] = []
+        for turn in itertools.count():
+            # The first turns are short, to see the lanes on their way.
+            rounds = min(_FIRST_ROUNDS << 2 * min(turn, 8), _ROUNDS)
             run_lanes(
                 *(programs, step_data, control_data, score_data, generator),
                 *(state, normal, control, index, score, owners, best, counters),
-                *(starts, ends, gradients, every, records, record_owners, _ROUNDS),
+                *(starts, ends, gradients, every, records, record_owners, rounds),
             )
             n_lanes, started, n_records = counters
             if n_lanes == 0:
                 break
-            if options.expired():
-                ends[owners[:n_lanes]] = state.transpose(0, 2, 1).reshape(-1, width + 4)[:n_lanes]
+            if options.visits is not None and (turn < 8 or not turn & (turn - 1)):
+                seen.append(from_lanes(state.copy())[:n_lanes])
+            if rounds == _ROUNDS and options.expired():
+                ends[owners[:n_lanes]] = from_lanes(state)[:n_lanes]
                 ends[started:, : width + 1] = starts[started:]
                 break
             if every and n_records + n_lanes > len(records):
                 options.check_recorded(2.0 * n_records * records.shape[1] * 8)
                 records, record_owners = _doubled(records), _doubled(record_owners)
+        if options.visits is not None:
+            options.visits.append(self._visits(starts, seen, ends))
         paths = stepper.finish(options, starts[:, -1], ends)
         if every:
             rows = slice(n_records)
@@ -133,6 +153,19 @@ class FusedBackend:
         if options.gradients:
             paths._gradients = gradients
         return paths
+
+    def _visits(self, starts: np.ndarray, seen: list[np.ndarray], ends: np.ndarray) -> Visits:
+        """Gather states from rows of lanes. A path's last state goes with its last step's time."""
+        ends = ends[:: 1 + len(ends) // (2 * BLOCK)].copy()
+        ends[:, -4] -= 1
+        columns = [*range(self.stepper.dim), self.stepper.width]
+        is_free = (ends[:, -1] == Outcome.HORIZON) | (ends[:, -1] == Outcome.TRUNCATED)
+        is_stopped = (ends[:, -1] == Outcome.TARGET) | (ends[:, -1] == Outcome.AVOID)
+        running = np.concatenate([rows[:, columns] for rows in (starts[:2], *seen, ends[is_free])])
+        visits = Visits(running, ends[is_stopped][:, columns])
+        for rows in visits:
+            rows[:, -1] *= self.stepper.stepping.dt
+        return visits
 
     def _arrays(self, n_blocks: int, n_terms: int) -> list[np.ndarray]:
         """Return lanes for the state, the noise, the control with its terms, and their indices."""
@@ -148,27 +181,29 @@ class FusedBackend:
             programs[key] = build(owner, gradients)
         return programs[key]
 
+    def _step_inputs(self) -> list[Tensor]:
+        zeros, u = torch.zeros_like(self._step), self._normal.flip(0)[:, : self.stepper.noise_dim]
+        state = self.stepper.scheme.start(self._x, self._step * self._dt).detach()
+        return [state, self._step, zeros, zeros, self._normal, u]
+
+    def _advancing(self, settings: Tensor, controlled: bool, *columns: Tensor) -> Sequence[Tensor]:
+        x, count, cost, log_ratio, normal, u = columns
+        lanes = Lanes(x, count, cost, log_ratio, outcome=log_ratio)  # it is not read
+        return self.stepper.advance(settings, lanes, normal, u if controlled else None)
+
     def _advance(self, controlled: bool, n_terms: int) -> Program:
-        stepper, d = self.stepper, self.stepper.width
-        settings = stepper.settings(Options())
-
-        def step(*columns: Tensor) -> Sequence[Tensor]:
-            x, count, cost, log_ratio, normal, u = columns
-            lanes = Lanes(x, count, cost, log_ratio, outcome=log_ratio)  # it is not read
-            return stepper.advance(settings, lanes, normal, u if controlled else None)
-
-        zeros, u = torch.zeros_like(self._step), self._normal.flip(0)[:, : stepper.noise_dim]
-        state = stepper.scheme.start(self._x, self._step * self._dt).detach()
+        d, settings = self.stepper.width, self.stepper.settings(Options()).to(self._working)
         rows = [Place(0, row) for row in (0, d, d + 1, d + 2, d + 3)]
         return compile_checked(
-            step,
-            [state, self._step, zeros, zeros, self._normal, u],
+            functools.partial(self._advancing, settings, controlled),
+            [column.to(self._working) for column in self._step_inputs()],
             [settings],
             self._arrays(2, n_terms),
             [*rows[:4], Place(1, 0), Place(2, 0)],
             rows,
-            [self.dtype],
+            [_DOUBLE],  # each value has the dtype that it has in the torch engine
             flag=4,
+            noise=[4],
         )
 
     def _control(self, control: Any, gradients: bool) -> tuple[Program, int]:

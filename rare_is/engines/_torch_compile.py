@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
+from rare_is._jit._modes import TRACING
 from rare_is._jit._signature import signature
 from rare_is.engines._stepper import Lanes
 
@@ -56,7 +57,8 @@ class CompiledStep:
             digest = signature(functools.partial(self._flat, settings), samples, [settings])
             kept = _slot((digest, len(samples[0]), self.start.device))
             if not kept:
-                graph = make_fx(lambda *inputs: self._plainly(*inputs))(settings, *samples)
+                with TRACING:
+                    graph = make_fx(lambda *inputs: self._plainly(*inputs))(settings, *samples)
                 found, expected = graph(settings, *columns), self._flat(settings, *columns)
                 torch.testing.assert_close(found, expected, equal_nan=True)
                 kept.append(torch.compile(graph.forward, dynamic=False))

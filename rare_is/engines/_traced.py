@@ -3,27 +3,32 @@
 import abc
 import copy
 import dataclasses
-import threading
 import warnings
 import weakref
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
 
+import numba
 import torch
 from numpy.random import SeedSequence
+from torch import Tensor
 
 from rare_is._jit._graph import TraceError
+from rare_is._jit._modes import TRACING
+from rare_is._jit._program import raise_faults
 from rare_is._storage import Stored
 from rare_is._util._validation import check_choice, shown
 from rare_is.controls._base import Control
-from rare_is.engines._base import Engine, Options
+from rare_is.engines._base import Engine, Options, Visits
 from rare_is.engines._fused import Plan
+from rare_is.engines._verify import Verifier
 from rare_is.exceptions import SlowEngineWarning
 from rare_is.problems._question import Question
 from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
-# torch's tracing modes are not meant for several threads at once.
-_TRACING = threading.RLock()
+T = TypeVar("T")
+
 _FEWEST_TRIAL_STEPS = 10_000
 #: Operations in the kind of step that `Engine.patience` counts.
 _CHEAP_STEP = 300
@@ -33,6 +38,9 @@ _CHUNK_OPERATIONS = 4e8
 
 class Backend(Protocol):
     """Compiles a problem and its controls, and runs chunks of paths. Raises `TraceError`."""
+
+    def samples(self) -> tuple[Tensor, Tensor]:
+        """Return the states and times that code is traced on."""
 
     def plan(self, control: Any, options: Options) -> Plan: ...
 
@@ -71,8 +79,12 @@ class TracedEngine(Stored, Engine):
         self.dtype = resolve_dtype(dtype) or (torch.float64 if on_cpu else torch.float32)
         if engine == "fused" and not on_cpu:
             raise ValueError(f"engine='fused' runs on the CPU; got device={device!r}. Use 'auto'.")
-        self._use("fused" if on_cpu and engine in ("auto", "fused") else "torch")
+        compiles = not numba.config.DISABLE_JIT
+        if engine == "fused" and not compiles:
+            raise ValueError("engine='fused' needs numba, but NUMBA_DISABLE_JIT is set. Unset it.")
+        self._use("fused" if on_cpu and compiles and engine in ("auto", "fused") else "torch")
         self._backend: Backend | None = None
+        self._verifier: Verifier | None = None
 
     @abc.abstractmethod
     def _check_control(self, control: object) -> None:
@@ -91,7 +103,7 @@ class TracedEngine(Stored, Engine):
         self.patience = Engine.patience / (1 if self.threaded else 50) / self.problem.dim
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_backend": None}
+        return vars(self) | {"_backend": None, "_verifier": None}
 
     def prepare(self, control: Any, options: Options) -> Any:
         self._check_control(control)
@@ -107,9 +119,40 @@ class TracedEngine(Stored, Engine):
     def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
         if self.name == "fused":
             plan = control.plan or self._plan(control.control, options)
-            return self._fused().run(plan, n_paths, seed, options)
+            paths = self._fused().run(plan, n_paths, seed, options)
+            for data in plan.data:
+                raise_faults(data)
+            return paths
         options = dataclasses.replace(options, score=self._on_device(options.score))
         return self._run_torch(self._on_device(control.control), n_paths, seed, options)
+
+    def map(
+        self,
+        reduce: Callable[[Paths], T],
+        control: Any,
+        n_paths: int,
+        seed: SeedSequence,
+        **options: Any,
+    ) -> list[T]:
+        # The check is made here, on the whole batch in order, so that workers have no say in it.
+        chunks: list[Any] = super().map(reduce, control, n_paths, seed, **options)
+        try:
+            self.verify([visit for _, visits in chunks for visit in visits])
+        except TraceError as error:
+            self._fall_back(error)
+            return self.map(reduce, control, n_paths, seed, **options)
+        return [result for result, _ in chunks]
+
+    def _task(self, reduce: Callable[[Paths], Any], *arguments: Any) -> Any:
+        visits: list[Visits] = []
+        options = dataclasses.replace(arguments[-1], visits=visits)
+        return super()._task(reduce, *arguments[:-1], options), visits
+
+    def verify(self, visits: list[Visits]) -> None:
+        """Raise `TraceError` if compiled code differs from torch where paths went."""
+        if visits:
+            self._verifier = self._verifier or Verifier(self.problem, *self._fused().samples())
+            self._verifier.check(visits)
 
     def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
         length = options.path_length or stepping_of(self.problem).horizon_steps
@@ -129,7 +172,7 @@ class TracedEngine(Stored, Engine):
         return self._backend
 
     def _plan(self, control: Control, options: Options) -> Plan:
-        with _TRACING:
+        with TRACING:
             return self._fused().plan(control, options)
 
     def _fall_back(self, error: TraceError) -> None:
