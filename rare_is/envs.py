@@ -166,14 +166,14 @@ class ProblemEnv(gymnasium.Env):
         self.observation_space, self.action_space = self._episodes.interface.spaces()
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self, *, seed: int | None = None, options: dict[str, object] | None = None
+    ) -> tuple[np.ndarray, dict[str, object]]:
         """Start an episode at `x0`, and return its observation and an empty `info`."""
         super().reset(seed=seed)
         self._episodes.reset(np.ones(1, bool), self.np_random)
         return self._episodes.observations()[0], {}
 
-    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, object]]:
         """Take an action of shape (m,); return observation, reward, terminated, truncated, info."""
         results = self._episodes.step(action, self.np_random)
         reward, terminated, truncated, log_weight = (column.item() for column in results)
@@ -221,8 +221,8 @@ class ProblemVectorEnv(gymnasium.vector.VectorEnv):
         )
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
+        self, *, seed: int | None = None, options: dict[str, object] | None = None
+    ) -> tuple[np.ndarray, dict[str, object]]:
         """Start all episodes, or those marked in `options["reset_mask"]`, at `x0`."""
         super().reset(seed=seed)
         which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
@@ -234,7 +234,7 @@ class ProblemVectorEnv(gymnasium.vector.VectorEnv):
 
     def step(
         self, actions: ArrayLike
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, object]]:
         """Take actions of shape (num_envs, m); return a batch of what `ProblemEnv.step` does."""
         episodes, restarting = self._episodes, self._ended
         with contextlib.suppress(TypeError, ValueError):  # the step names what is wrong with them

@@ -20,7 +20,7 @@ _CORES = joblib.cpu_count()
 _local = threading.local()
 
 
-def check_n_jobs(n_jobs: Any) -> int | None:
+def check_n_jobs(n_jobs: object) -> int | None:
     """Return `n_jobs` if joblib can read it."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(

@@ -6,11 +6,12 @@ import math
 import secrets
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from rare_is._storage import Stored
+from rare_is._util._types import DTypeLike
 from rare_is._util._validation import check_choice, check_int, shown
 from rare_is.problems._parts import Stepping, Stopping
 
@@ -50,7 +51,7 @@ class BaseProblem(Stored):
             replicate._set(_stream=(*self._stream, index), _entropy=entropy, _family=family)
         return copies
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> np.ndarray:
         """Return replicates. scikit-learn calls this on a problem that it must split into folds."""
         return np.fromiter(self.replicates(_IMPLICIT_REPLICATES), dtype=object)
 
@@ -119,15 +120,15 @@ class BaseProblem(Stored):
     def _is_time_dependent(self) -> bool:
         return self._stopping().horizon is not None
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         self.__dict__.update(attributes)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(
             f"A {type(self).__name__} cannot be changed; build a new one to set {name}."
         )
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         return self
 
 
@@ -142,7 +143,7 @@ def stopping_rule(
     )
 
 
-def unpack(problem: Any) -> tuple[BaseProblem, tuple[int, ...]]:
+def unpack(problem: object) -> tuple[BaseProblem, tuple[int, ...]]:
     """Return the problem behind a problem or a list of its replicates, and a stream key."""
     if isinstance(problem, BaseProblem):
         members = [problem]

@@ -166,7 +166,7 @@ class ChainProblem(BaseProblem):
         """The labels of a matrix's states as text, in the order of their numbers, or None."""
         return list(self._matrix.states.labels or ()) or None if self._matrix else None
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """Return a changed copy.
 
         Parameters

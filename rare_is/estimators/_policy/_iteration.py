@@ -1,7 +1,5 @@
 """The exact solver for decision processes."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from numpy.random import SeedSequence
@@ -64,7 +62,7 @@ class PolicyIterationSolver(MDPEstimator):
         _, relative = evaluate(self.problem_, check_policy(self.control_, self.problem_))
         return relative[states_of(self.problem_).numbers("X", X)]
 
-    def _fit(self, problem: MDP, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(self, problem: MDP, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
         policies, costs = zip(*improve(problem), strict=True)
         history = pd.DataFrame({"iteration": np.arange(len(costs)) + 1, "average_cost": costs})
         return {

@@ -135,7 +135,7 @@ class PolicyTraining(Training):
             rate = (0.0005, 0.05, 0.05 / np.sqrt(1 + self.hidden))[self.kind] * min(4 / memory, 1)
         return float(rate / (1 + self.age / _PATIENCE))
 
-    def step(self, iteration: int) -> dict[str, Any]:
+    def step(self, iteration: int) -> dict[str, object]:
         saved = self.theta.copy()
         if not self.given:
             self.recurrent = int(self.visits.argmax())
@@ -159,7 +159,7 @@ class PolicyTraining(Training):
             f"the trace was never reset. Use state {self.visits.argmax()}, or leave it out."
         )
 
-    def result(self) -> dict[str, Any]:
+    def result(self) -> dict[str, object]:
         if self.walked and self.renewals == 0 and self.given:
             warnings.warn(self._never_visited(), ConvergenceWarning, stacklevel=4)
         table = kernels.tabulate(
