@@ -142,13 +142,13 @@ class _Fitted(Protocol):
 
     def _engine(self, problem: BaseProblem, n_jobs: int | None) -> Engine: ...
 
-    def _estimate(
+    def _answer(
         self, problem: BaseProblem, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate: ...
 
 
 def variate_run(model: _Fitted, method: object, extrapolate: bool) -> Callable[..., Estimate]:
-    """Check `method`, and return what takes the place of the model's `_estimate`."""
+    """Check `method`, and return what takes the place of the model's `_answer`."""
     variate = _checked(method, model)
     if extrapolate:
         raise ValueError("extrapolate=True needs method='importance', which has no other bias.")
@@ -168,7 +168,7 @@ def _estimate(
     control = as_control("control_", model.control_, problem)
     forward = method._forward(control, problem)
     budget = dataclasses.replace(budget, max_time=budget.max_time and budget.max_time / 2)
-    unbiased = model._estimate(problem, budget, child(seed, "importance"), n_jobs)
+    unbiased = model._answer(problem, budget, child(seed, "importance"), n_jobs)
 
     if budget.rtol and log_floor > -math.inf and unbiased.hit_fraction:
         share = math.exp(unbiased.log_value - np.logaddexp(unbiased.log_value, log_floor))

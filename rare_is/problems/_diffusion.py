@@ -1,9 +1,10 @@
 """The question asked of a diffusion."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -25,9 +26,11 @@ _NOISE_FIELDS = ("temperature", "beta", "sigma")
 class Diffusion(Question):
     """A question about paths that Brownian motions drive, in steps of `dt`."""
 
-    dt: float
+    dt: float | Literal["auto"]
     crossing: str
     _noise: Noise
+    #: The step that a fit chose for `dt="auto"`.
+    _step: float | None = None
     _walls: Set | None = None
 
     @property
@@ -47,17 +50,43 @@ class Diffusion(Question):
     def _inertia(self) -> Inertia | None:
         return None
 
+    def _given_step(self) -> float:
+        """Return `dt`; for "auto" the step that was chosen, or until then a guess."""
+        if self.dt != "auto":
+            return self.dt
+        horizon = self.horizon if self.horizon and self.horizon < math.inf else 1.0
+        return self._step or 1e-3 * horizon
+
+    def _at_step(self, dt: float) -> Self:
+        """Return a copy with a numeric `dt`, whose paths are cut at the same time."""
+        twin, cap = copy.copy(self), self.max_steps
+        cap = cap and max(round(cap * self._stepping().dt / dt), 1)
+        twin._set(dt=min(dt, self.horizon or math.inf), _step=None, max_steps=cap)
+        return twin
+
+    def _fingerprint(self) -> bytes:
+        return self._at_step(self._step)._fingerprint() if self._step else super()._fingerprint()
+
     def _stepping(self) -> Stepping:
-        dt, steps = self.dt, None
+        dt, steps = self._given_step(), None
         if (horizon := self._stopping().horizon) is not None:
             steps = math.ceil(horizon / dt * (1 - 1e-6))
             dt = horizon / steps
         return self._steps_of(dt, steps)
 
     def _check_times(self) -> None:
-        self._set(dt=check_real("dt", self.dt, 0))
         check_choice("crossing", self.crossing, ("continuous", "discrete"))
         super()._check_times()
+        if isinstance(self.dt, str):
+            if self.dt != "auto":
+                raise ValueError(f'dt must be a number > 0, or "auto"; got {shown(self.dt)}.')
+            if self.crossing == "discrete":
+                raise ValueError(
+                    'dt="auto" asks for continuous time, and crossing="discrete" for the times of '
+                    "a grid. Give a number as dt, or leave out crossing."
+                )
+            return
+        self._set(dt=check_real("dt", self.dt, 0))
         if self.horizon is not None and self.dt > self.horizon * (1 + 1e-6):
             raise ValueError(f"dt={self.dt} is longer than horizon={self.horizon}; lower dt.")
 
@@ -97,11 +126,13 @@ class Problem(Diffusion):
         If false, a path counts when it is in `target` at the horizon.
     running_cost, terminal_cost : float or callable, default=0
         A function returns shape (n,).
-    dt : float, default=1e-3
-        The time step. It is shortened where needed to divide `horizon` evenly.
+    dt : float or "auto", default=1e-3
+        With "auto" the library chooses the steps, estimates the continuous-time answer, and covers
+        the step's error in the error bar. A number asks about the chain with that time step, which
+        is shortened where needed to divide `horizon` evenly.
     scheme : {"euler", "second_order"}, optional
-        The Euler-Maruyama step, which is the default; or Heun's, with crossings drawn from the
-        Brownian bridge and trapezoidal costs.
+        The Euler-Maruyama step, the default for a numeric `dt`; or Heun's, with crossings drawn
+        from the Brownian bridge and trapezoidal costs.
     max_steps : int, optional
         Cap on a path's length. By default the steps to `horizon`, or a million without one.
     crossing : {"continuous", "discrete"}, default="continuous"
@@ -130,7 +161,7 @@ class Problem(Diffusion):
     stop_at_target: bool = True
     running_cost: float | Function = 0.0
     terminal_cost: float | Function = 0.0
-    dt: float = 1e-3
+    dt: float | Literal["auto"] = 1e-3
     scheme: str | None = None
     max_steps: int | None = None
     crossing: str = "continuous"
@@ -144,7 +175,7 @@ class Problem(Diffusion):
             self._check_noise(probe_states(self._starts))
             # A start at the origin says nothing of the units; the size of a step does.
             sigma = float(self._noise.size(torch.from_numpy(self._starts[:1])))
-            states = probe_states(self._starts, 30 * sigma * math.sqrt(self.dt) or 1.0)
+            states = probe_states(self._starts, 30 * sigma * math.sqrt(self._given_step()) or 1.0)
             self._check_functions(states)
             self._check_costs(states)
             self._check_sets(states)
@@ -181,7 +212,12 @@ class Problem(Diffusion):
         return value / temperature, gradient / temperature
 
     def _scheme(self) -> str:
-        return self.scheme or "euler"
+        return self.scheme or ("second_order" if self.dt == "auto" else "euler")
+
+    def _at_step(self, dt: float) -> Self:
+        twin = super()._at_step(dt)
+        twin._set(scheme=self._scheme())
+        return twin
 
     def _check_noise(self, states: Tensor) -> None:
         given = [name for name in _NOISE_FIELDS if getattr(self, name) is not None]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import torch
@@ -80,7 +80,7 @@ class LangevinProblem(Diffusion):
     stop_at_target: bool = True
     running_cost: float | Function = 0.0
     terminal_cost: float | Function = 0.0
-    dt: float = 1e-3
+    dt: float | Literal["auto"] = 1e-3
     max_steps: int | None = None
 
     crossing: ClassVar[str] = "continuous"  # type: ignore[misc]
@@ -92,7 +92,9 @@ class LangevinProblem(Diffusion):
             self._check_times()
             self._check_bath()
             self._set(_functions={})
-            states = probe_states(self._starts, float(self._speeds().max()) * 30 * self.dt)
+            states = probe_states(
+                self._starts, float(self._speeds().max()) * 30 * self._given_step()
+            )
             for name, output in (("potential", "scalar"), ("force", "vector")):
                 if getattr(self, name) is not None:
                     self._wrap(name, output, states)  # type: ignore[arg-type]

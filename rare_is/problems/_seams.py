@@ -1,5 +1,6 @@
 """All that other layers may ask of a problem, beyond its public fields."""
 
+import copy
 import functools
 
 import numpy as np
@@ -81,3 +82,24 @@ def fingerprint(problem: BaseProblem) -> bytes:
 def shared_entropy(problem: BaseProblem) -> int | None:
     """Return the seed for estimators with no `random_state`, which candidates thus share."""
     return problem._entropy
+
+
+def at_step(problem: Diffusion, dt: float) -> Diffusion:
+    """Return the problem under its own scheme, with a number as `dt`. It costs no new checks."""
+    return problem._at_step(dt)
+
+
+def with_step(problem: Diffusion, dt: float) -> Diffusion:
+    """Return a problem whose `dt` is still "auto", but whose paths take this step."""
+    twin = copy.copy(problem)
+    twin._set(_step=dt)
+    return twin
+
+
+def with_fixed_step(problem: BaseProblem) -> BaseProblem:
+    """Return the problem with a number in place of `dt="auto"`, if `with_step` has given one."""
+    return (
+        problem._at_step(step)
+        if isinstance(problem, Diffusion) and (step := problem._step)
+        else problem
+    )

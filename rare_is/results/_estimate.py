@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from rare_is._storage import Stored
 from rare_is._util._validation import check_real, shown
 from rare_is.results._diagnostics import diagnose, inconsistent, tail_index
 from rare_is.results._tally import Tally
+
+_Pooled = TypeVar("_Pooled", bound="Estimate")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -41,6 +43,11 @@ class Estimate(Stored):
         An estimate of an upper bound on `free_energy`, with its standard error: minus the mean
         log weight of the paths that count, minus the log of their share. It is (19) of Hartmann
         et al.; its bias is a relative entropy, and vanishes only under the optimal control.
+    dt : float or None
+        The finest time step that ran, if paths move in steps of time.
+    time_step_error, time_step_stderr : float or None
+        `value` minus the continuous-time answer, as measured, and the standard error of that; None
+        if it was not measured. Where that error has been removed it is 0, and `stderr` covers it.
     bias, bias_stderr : float or None
         With `extrapolate=True`, the time-step error that was removed from `value`.
     reliable : bool
@@ -60,6 +67,9 @@ class Estimate(Stored):
     tail_index: float = 0.0
     variational_bound: float = math.inf
     variational_stderr: float = math.inf
+    dt: float | None = None
+    time_step_error: float | None = None
+    time_step_stderr: float | None = None
     bias: float | None = None
     bias_stderr: float | None = None
     warnings: tuple[str, ...] = ()
@@ -125,7 +135,7 @@ class Estimate(Stored):
         return not self.warnings
 
     def ci(self, level: float = 0.95) -> tuple[float, float]:
-        """Return a confidence interval for Psi. It covers statistical error, not time-step error.
+        """Return a confidence interval for Psi. Only with `dt="auto"` does it cover the time step.
 
         Parameters
         ----------
@@ -139,6 +149,20 @@ class Estimate(Stored):
         if self.relative_error == math.inf:
             return 0.0, math.inf
         return (self.value * (1 - width) if width < 1 else 0.0), self.value * (1 + width)
+
+    @property
+    def _log_error(self) -> float:
+        """The standard error of `log_value`."""
+        return self.relative_error
+
+    @property
+    def _log_unit(self) -> float:
+        """The change of `log_value` that changes `value` by about its own size."""
+        return 1.0
+
+    def _moved(self, log_value: float, error: float) -> Self:
+        """Return a copy with another `log_value`, whose standard error is `error`."""
+        return dataclasses.replace(self, log_value=log_value, relative_error=error, _tally=None)
 
     def _quantile(self, level: float) -> float:
         """Return how many standard errors a confidence interval reaches to each side."""
@@ -170,9 +194,10 @@ class Estimate(Stored):
         notes = _disagreement(parts)
         tallies = [part._tally for part in parts if part._tally is not None]
         if len(tallies) < len(parts):
-            return _weighted_mean(parts, notes, streams)
+            return with_steps_of(parts, _weighted_mean(parts, notes, streams))
         notes += [note for part in parts for note in part._notes]
-        return Estimate._from_tally(sum(tallies[1:], tallies[0]), notes, _streams=streams)
+        pooled = Estimate._from_tally(sum(tallies[1:], tallies[0]), notes, _streams=streams)
+        return with_steps_of(parts, pooled)
 
     def to_series(self) -> pd.Series:
         """Return the fields as a pandas Series, for a row of a table."""
@@ -193,6 +218,8 @@ class Estimate(Stored):
         return self._described(head + bias)
 
     def _described(self, head: str) -> str:
+        if abs(self.time_step_error or 0) > self.stderr:
+            head += f", time step error {self.time_step_error:+.2g} +- {self.time_step_stderr:.1g}"
         verdict = "reliable" if self.reliable else "NOT RELIABLE, see .warnings"
         return f"{type(self).__name__}({head}, {self.n_paths} paths, {verdict})"
 
@@ -212,6 +239,21 @@ def joint_streams(parts: Sequence[Estimate]) -> frozenset[str]:
             "for nothing. Draw each with its own estimate(random_state=...)."
         )
     return streams
+
+
+def with_steps_of(parts: Sequence[Estimate], pooled: _Pooled) -> _Pooled:
+    """Return `pooled` with what its parts say of the time step."""
+    fields: dict[str, Any] = {"dt": min((part.dt for part in parts if part.dt), default=None)}
+    known = [
+        (p.time_step_error, p.time_step_stderr or 0.0)
+        for p in parts
+        if p.time_step_error is not None
+    ]
+    if known:
+        errors, stderrs = np.array(known).T
+        stderr = float(np.linalg.norm(stderrs)) / len(known)
+        fields |= {"time_step_error": float(errors.mean()), "time_step_stderr": stderr}
+    return dataclasses.replace(pooled, **fields)
 
 
 def _disagreement(parts: list[Estimate]) -> list[str]:

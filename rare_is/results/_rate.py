@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from rare_is.results._estimate import Estimate, joint_streams, listed
+from rare_is.results._estimate import Estimate, joint_streams, listed, with_steps_of
 from rare_is.results._tally import Moments
 
 #: Rounding error of a rate: no error bar is smaller.
@@ -67,6 +67,19 @@ class RateEstimate(Estimate):
         """The standard error of `value`."""
         return _standard_error(self._moments)
 
+    @property
+    def _log_error(self) -> float:
+        return self.stderr
+
+    @property
+    def _log_unit(self) -> float:
+        return max(abs(self.value), self.stderr)
+
+    def _moved(self, log_value: float, error: float) -> Self:
+        n = max(self.n_paths, 2)
+        moved = super()._moved(log_value, error / abs(log_value) if log_value else math.inf)
+        return dataclasses.replace(moved, _moments=Moments(n, log_value, error**2 * n * (n - 1)))
+
     def ci(self, level: float = 0.95) -> tuple[float, float]:
         """Return a confidence interval for the mean that `value` estimates.
 
@@ -97,7 +110,7 @@ class RateEstimate(Estimate):
         parts = [part for part in given if isinstance(part, RateEstimate)]
         if len(parts) < len(given):
             raise TypeError("A long-time rate can only be merged with other long-time rates.")
-        return self._from_moments(
+        pooled = self._from_moments(
             sum((part._moments for part in parts), Moments()),
             [note for part in parts for note in part.warnings],
             n_steps=sum(part.n_steps for part in parts),
@@ -105,6 +118,7 @@ class RateEstimate(Estimate):
             _is_cost=self._is_cost,
             _streams=joint_streams(parts),
         )
+        return with_steps_of(parts, pooled)
 
     def to_series(self) -> pd.Series:
         """Return the fields that apply to a rate, as a pandas Series."""

@@ -2,10 +2,11 @@
 
 import abc
 import copy
-import dataclasses
+import functools
 import inspect
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -25,11 +26,13 @@ from rare_is.engines._seeds import child, root_seed
 from rare_is.engines._traced import resolve_device
 from rare_is.engines._workers import check_n_jobs
 from rare_is.estimators._control_variates import variate_run
-from rare_is.estimators._shared._waves import Budget, draw_estimate, extrapolated
+from rare_is.estimators._shared._step_choice import with_chosen_step
+from rare_is.estimators._shared._step_ladder import with_step_treated
+from rare_is.estimators._shared._waves import Budget, draw_estimate
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem, unpack
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import shared_entropy, stepping_of, stopping_of
+from rare_is.problems._seams import shared_entropy, stepping_of, stopping_of, with_fixed_step
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Paths
 
@@ -81,9 +84,15 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         resolve_device(getattr(self, "device", None))  # only a finished fit may do without it
         seed = self._seed("fit", problem, stream)
         with autograd_on():
-            fitted = self._fit(problem, seed, self._n_jobs(n_jobs))
+            problem = self._with_step(problem, self._n_jobs(n_jobs))
+            fitted = self._fit(with_fixed_step(problem), seed, self._n_jobs(n_jobs))
         self._commit({"problem_": problem, "_stream_": stream, **fitted})
         return self
+
+    @property
+    def dt_(self) -> float:
+        """The time step of the fit and of `sample`; with `dt="auto"`, the library's choice."""
+        return stepping_of(self.problem_).dt
 
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Evaluate the fitted control.
@@ -119,6 +128,10 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         It stops at the first of the given limits; with none, after 10 000 paths. Memory does
         not grow with the number of paths. A result that is not `reliable` also warns.
 
+        With `dt="auto"` it runs at several steps. The limits hold for all of them together; with
+        none, it draws 10 000 paths at each of two. With a numeric `dt` and `rtol`, it does up to a
+        third more work to measure `time_step_error`.
+
         Parameters
         ----------
         n_paths : int, optional
@@ -131,8 +144,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         n_jobs : int, optional
             By default the estimator's own. The result does not depend on it.
         extrapolate : bool, default=False
-            Run at both `dt` and `dt / 2`, remove the leading time-step error and report it as
-            `bias`. The limits hold for both runs together. For diffusions only.
+            Remove the error of a numeric `dt` as `dt="auto"` would, and report it as `bias`.
         method : {"importance", "control_variate"} or ControlVariate, default="importance"
             Reweight controlled paths, which is unbiased; or use the control as a control variate
             on uncontrolled paths, which is not, and report `bias`. See `ControlVariate`.
@@ -144,11 +156,12 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         check_is_fitted(self)
         budget = Budget.checked(n_paths, rtol, max_time)
         seed = self._seed("estimate", self.problem_, self._stream_, random_state)
-        run = self._extrapolate if check_choice("extrapolate", extrapolate, (False, True)) else None
+        check_choice("extrapolate", extrapolate, (False, True))
+        run: Callable[..., Estimate] = functools.partial(self._answer, extrapolate=extrapolate)
         if not (isinstance(method, str) and method == "importance"):
             run = variate_run(self, method, extrapolate)
         with autograd_on():
-            result = (run or self._estimate)(self.problem_, budget, seed, self._n_jobs(n_jobs))
+            result = run(self.problem_, budget, seed, self._n_jobs(n_jobs))
         return warn_if_unreliable(result)
 
     def sample(self, n_paths: int, *, random_state: Any = None, n_jobs: int | None = None) -> Paths:
@@ -247,38 +260,27 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         engine = self._engine(problem, n_jobs)
         return draw_estimate(engine, self.control_, budget, seed, getattr(self, "verbose", 0))
 
-    def _extrapolate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    def _answer(
+        self,
+        problem: BaseProblem,
+        budget: Budget,
+        seed: SeedSequence,
+        n_jobs: int | None,
+        extrapolate: bool = False,
     ) -> Estimate:
-        if not isinstance(problem, Problem) or stopping_of(problem).is_long_time:
-            raise ValueError(
-                "extrapolate=True removes the time-step error of a diffusion's Psi, which this "
-                "problem does not have. Leave it out."
-            )
-        stops = problem.avoid is not None or (problem.target is not None and problem.stop_at_target)
-        order = 0.5 if stops and problem.crossing == "discrete" else 1.0
-        gain = 1 / (2**order - 1)
-        halved = problem.replace(
-            dt=stepping_of(problem).dt / 2, max_steps=2 * stepping_of(problem).max_steps
-        )
-        runs = []
-        for index, (version, weight) in enumerate([(problem, gain), (halved, 1 + gain)]):
-            # Paths in proportion to a run's weight in the result give the least variance.
-            share = weight / (1 + 2 * gain)
-            part = dataclasses.replace(
-                budget,
-                n_paths=budget.n_paths and max(round(budget.n_paths * share), 2),
-                rtol=budget.rtol and budget.rtol * math.sqrt(share) / weight,
-                max_time=budget.max_time and budget.max_time * share,
-            )
-            runs.append(self._estimate(version, part, child(seed, "level", index), n_jobs))
-        return extrapolated(runs[0], runs[1], order)
+        """Return `_estimate`, with the time step's error removed or measured where that is due."""
+        run = functools.partial(self._estimate, n_jobs=n_jobs)
+        return with_step_treated(run, problem, budget, seed, extrapolate)
+
+    def _with_step(self, problem: BaseProblem, n_jobs: int | None) -> BaseProblem:
+        return with_chosen_step(problem, functools.partial(self._engine, n_jobs=n_jobs))
 
     def _scoring_task(self, problem: Any) -> tuple[Any, SeedSequence]:
         """Return the problem to score on, and a stream that training never uses."""
         check_is_fitted(self)
         problem, stream = (self.problem_, self._stream_) if problem is None else unpack(problem)
         self._check_problem(problem)
+        problem = with_fixed_step(self._with_step(problem, self._n_jobs(None)))
         return problem, self._seed("score", problem, stream)
 
     def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:

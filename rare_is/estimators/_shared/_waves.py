@@ -154,34 +154,3 @@ def _next_wave(tally: Tally, budget: Budget, affordable: float, patience: float)
     by_growth = math.inf if budget == Budget(budget.n_paths) else 7 * n
     left = (budget.n_paths or math.inf) - n
     return int(min(wanted, by_work, by_growth, left, affordable, _LARGEST_WAVE))
-
-
-def extrapolated(coarse: Estimate, fine: Estimate, order: float) -> Estimate:
-    """Combine estimates at dt and dt / 2 whose error goes as `dt ** order` (Richardson).
-
-    The logarithms are combined, since the error of a rare event sits in its exponent.
-    """
-    gain = 1 / (2**order - 1)
-    pooled = coarse.merge(fine)
-    warnings = tuple(dict.fromkeys(coarse.warnings + fine.warnings))
-    if math.inf in (coarse.relative_error, fine.relative_error):
-        return dataclasses.replace(pooled, warnings=warnings, _tally=None)
-    gap = fine.log_value - coarse.log_value
-    if abs(gap) * (1 + gain) > 0.3:
-        warnings += (
-            f"Halving dt changed the log of the value by {gap:.2g}, too much to extrapolate from. "
-            "Lower dt, or draw more paths.",
-        )
-    error = math.hypot((1 + gain) * fine.relative_error, gain * coarse.relative_error)
-    result = dataclasses.replace(
-        pooled,
-        log_value=fine.log_value + gain * gap,
-        relative_error=error,
-        path_relative_error=error * math.sqrt(pooled.n_paths),
-        warnings=warnings,
-        _tally=None,
-    )
-    gap_error = math.hypot(fine.relative_error, coarse.relative_error)
-    return dataclasses.replace(
-        result, bias=coarse.value - result.value, bias_stderr=(1 + gain) * gap_error * result.value
-    )
