@@ -6,7 +6,7 @@ import dataclasses
 import warnings
 import weakref
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numba
 import torch
@@ -17,6 +17,7 @@ from rare_is._jit._graph import TraceError
 from rare_is._jit._modes import TRACING
 from rare_is._jit._program import raise_faults
 from rare_is._storage import Stored
+from rare_is._util._types import DeviceLike, DTypeLike
 from rare_is._util._validation import check_choice, shown
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine, Options, Visits
@@ -35,19 +36,21 @@ _CHEAP_STEP = 300
 #: A few milliseconds' worth. Threads with shorter chunks spend their time waiting for the GIL.
 _CHUNK_OPERATIONS = 4e8
 
+C = TypeVar("C", bound=Control, contravariant=True)
 
-class Backend(Protocol):
+
+class Backend(Protocol[C]):
     """Compiles a problem and its controls, and runs chunks of paths. Raises `TraceError`."""
 
     def samples(self) -> tuple[Tensor, Tensor]:
         """Return the states and times that code is traced on."""
 
-    def plan(self, control: Any, options: Options) -> Plan: ...
+    def plan(self, control: C, options: Options) -> Plan: ...
 
     def run(self, plan: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths: ...
 
 
-class TracedEngine(Stored, Engine):
+class TracedEngine(Stored, Engine, Generic[C]):
     """Chooses between a subclass's two ways to run, and falls back from one to the other.
 
     Parameters
@@ -68,8 +71,8 @@ class TracedEngine(Stored, Engine):
         n_jobs: int | None = None,
         *,
         engine: str = "auto",
-        device: Any = None,
-        dtype: Any = None,
+        device: DeviceLike | None = None,
+        dtype: DTypeLike = None,
         fitted: bool = False,
     ) -> None:
         super().__init__(problem, n_jobs)
@@ -79,7 +82,7 @@ class TracedEngine(Stored, Engine):
         self.dtype = resolve_dtype(dtype) or (torch.float64 if on_cpu else torch.float32)
         if engine == "fused" and not on_cpu:
             raise ValueError(f"engine='fused' runs on the CPU; got device={device!r}. Use 'auto'.")
-        compiles = not numba.config.DISABLE_JIT
+        compiles = not getattr(numba.config, "DISABLE_JIT", False)
         if engine == "fused" and not compiles:
             raise ValueError("engine='fused' needs numba, but NUMBA_DISABLE_JIT is set. Unset it.")
         self._use("fused" if on_cpu and compiles and engine in ("auto", "fused") else "torch")
@@ -94,7 +97,7 @@ class TracedEngine(Stored, Engine):
     def _new_backend(self) -> Backend: ...
 
     @abc.abstractmethod
-    def _run_torch(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+    def _run_torch(self, control: C, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
         """Run one chunk. `control` and `options.score` are on the device."""
 
     def _use(self, name: str) -> None:
@@ -102,10 +105,10 @@ class TracedEngine(Stored, Engine):
         self.chunk_limits = Engine.chunk_limits if self.threaded else (32_768, 32_768)
         self.patience = Engine.patience / (1 if self.threaded else 50) / self.problem.dim
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_backend": None, "_verifier": None}
 
-    def prepare(self, control: Any, options: Options) -> Any:
+    def prepare(self, control: Control, options: Options) -> "_Prepared":
         self._check_control(control)
         if self.name == "fused":
             try:
@@ -116,20 +119,22 @@ class TracedEngine(Stored, Engine):
                 self._fall_back(error)
         return _Prepared(self._on_device(control), None)
 
-    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+    def run_chunk(
+        self, prepared: "_Prepared", n_paths: int, seed: SeedSequence, options: Options
+    ) -> Paths:
         if self.name == "fused":
-            plan = control.plan or self._plan(control.control, options)
+            plan = prepared.plan or self._plan(prepared.control, options)
             paths = self._fused().run(plan, n_paths, seed, options)
             for data in plan.data:
                 raise_faults(data)
             return paths
         options = dataclasses.replace(options, score=self._on_device(options.score))
-        return self._run_torch(self._on_device(control.control), n_paths, seed, options)
+        return self._run_torch(self._on_device(prepared.control), n_paths, seed, options)
 
     def map(
         self,
         reduce: Callable[[Paths], T],
-        control: Any,
+        control: Control,
         n_paths: int,
         seed: SeedSequence,
         **options: Any,
@@ -154,13 +159,13 @@ class TracedEngine(Stored, Engine):
             self._verifier = self._verifier or Verifier(self.problem, *self._fused().samples())
             self._verifier.check(visits)
 
-    def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
+    def worthwhile_chunk(self, prepared: "_Prepared", options: Options) -> int:
         length = options.path_length or stepping_of(self.problem).horizon_steps
         if prepared.plan is None or not length:
             return 0
         return int(_CHUNK_OPERATIONS / (length * prepared.plan.cost))
 
-    def trial_steps(self, control: Any, n_paths: int) -> int | None:
+    def trial_steps(self, control: Control, n_paths: int) -> int | None:
         if self.problem.max_steps or stopping_of(self.problem).horizon:
             return None
         self.prepare(control, Options())  # patience depends on what a step costs
@@ -210,11 +215,11 @@ class _Prepared:
     control: Control
     plan: Plan | None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Prepared, (self.control, None)
 
 
-def resolve_device(device: Any, fitted: bool = False) -> torch.device:
+def resolve_device(device: DeviceLike | None, fitted: bool = False) -> torch.device:
     """Return the device, checked to be present. For a fitted model a missing one is the CPU."""
     try:
         resolved = torch.device("cpu" if device is None else device)
@@ -229,7 +234,7 @@ def resolve_device(device: Any, fitted: bool = False) -> torch.device:
     return resolved
 
 
-def resolve_dtype(dtype: Any) -> torch.dtype | None:
+def resolve_dtype(dtype: DTypeLike) -> torch.dtype | None:
     """Return the torch dtype that a name, or a torch or numpy dtype, stands for."""
     if dtype is None:
         return None

@@ -83,7 +83,7 @@ class _Multiple(DiffusionControl):
     def _evaluate(self, x: Tensor, t: Tensor) -> Tensor:
         return self.factor * self.control(x, t)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"control": self.control, "factor": self.factor}
 
 
@@ -109,7 +109,7 @@ class _ShootingEngine(Engine):
         # The control is evaluated in torch on every step.
         self.name, self.patience = inner.name, Engine.patience / 100
 
-    def prepare(self, control: Any, options: Options) -> Any:
+    def prepare(self, control: Control, options: Options) -> object:
         prepared = self.inner.prepare(control, options)
         self.threaded = self.inner.threaded
         return prepared
@@ -117,12 +117,14 @@ class _ShootingEngine(Engine):
     def audit(self, paths: Paths) -> list[str]:
         return self.inner.audit(paths)
 
-    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+    def run_chunk(
+        self, prepared: object, n_paths: int, seed: SeedSequence, options: Options
+    ) -> Paths:
         problem, parts, size = self.problem, list[Paths](), 32
         options = dataclasses.replace(options, record=1, memory_share=1.0)
         while n_paths:
             stream = child(seed, len(parts))
-            paths = self.inner.run_chunk(control, min(size, n_paths), stream, options)
+            paths = self.inner.run_chunk(prepared, min(size, n_paths), stream, options)
             running, terminal = split_costs(problem, paths)
             shots = paths.log_likelihood_ratios - running - regularised(terminal, self.log_epsilon)
             shots += summed_corrections(self.variate, paths, stepping_of(problem).dt)

@@ -6,8 +6,8 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from rare_is._storage import Stored
 from rare_is._util._calculus import autograd_on
+from rare_is._util._types import RandomState
 from rare_is._util._validation import check_choice, check_int, check_memory
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
@@ -46,8 +47,11 @@ _SUITED = {
     "MDP": "PolicyOnlyLearner",
 }
 
+#: The kinds of problem that an estimator fits.
+P = TypeVar("P", bound=BaseProblem)
 
-class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
+
+class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
     """Base of all estimators. A subclass stores its hyperparameters and writes `_fit`.
 
     The hyperparameters `random_state`, `n_jobs`, `verbose`, `engine`, `device` and `dtype` are
@@ -64,7 +68,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     n_iter_: int
     engine_: str
 
-    def fit(self, problem: Any, y: None = None, *, n_jobs: int | None = None) -> Self:
+    def fit(self, problem: P | Sequence[P], y: None = None, *, n_jobs: int | None = None) -> Self:
         """Learn the control. If this raises, the estimator stays as it was.
 
         Parameters
@@ -79,14 +83,14 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         -------
         self
         """
-        problem, stream = unpack(problem)
-        self._check_problem(problem)
+        posed, stream = unpack(problem)
+        self._check_problem(posed)
         resolve_device(getattr(self, "device", None))  # only a finished fit may do without it
-        seed = self._seed("fit", problem, stream)
+        seed = self._seed("fit", posed, stream)
         with autograd_on():
-            problem = self._with_step(problem, self._n_jobs(n_jobs))
-            fitted = self._fit(with_fixed_step(problem), seed, self._n_jobs(n_jobs))
-        self._commit({"problem_": problem, "_stream_": stream, **fitted})
+            posed = self._with_step(posed, self._n_jobs(n_jobs))
+            fitted = self._fit(cast(P, with_fixed_step(posed)), seed, self._n_jobs(n_jobs))
+        self._commit({"problem_": posed, "_stream_": stream, **fitted})
         return self
 
     @property
@@ -118,10 +122,10 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
         *,
         rtol: float | None = None,
         max_time: float | None = None,
-        random_state: Any = None,
+        random_state: RandomState = None,
         n_jobs: int | None = None,
         extrapolate: bool = False,
-        method: Any = "importance",
+        method: object = "importance",
     ) -> Estimate:
         """Estimate Psi from fresh paths under the fitted control.
 
@@ -164,7 +168,9 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
             result = run(self.problem_, budget, seed, self._n_jobs(n_jobs))
         return warn_if_unreliable(result)
 
-    def sample(self, n_paths: int, *, random_state: Any = None, n_jobs: int | None = None) -> Paths:
+    def sample(
+        self, n_paths: int, *, random_state: RandomState = None, n_jobs: int | None = None
+    ) -> Paths:
         """Draw paths under the fitted control, and keep every step.
 
         Parameters
@@ -195,7 +201,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
             warnings.warn(note, ReliabilityWarning, stacklevel=2)
         return paths
 
-    def score(self, problem: Any = None, y: None = None) -> float:
+    def score(self, problem: P | Sequence[P] | None = None, y: None = None) -> float:
         """Rate the control on fresh paths; higher is better.
 
         Parameters
@@ -216,7 +222,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
             return self._score(*self._scoring_task(problem))
 
     @abc.abstractmethod
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(self, problem: P, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
         """Check the hyperparameters, and return the fitted attributes without setting them.
 
         They include `control_`, `history_`, `n_iter_` and `engine_`, and all end in "_".
@@ -232,7 +238,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
                 f"{name} cannot fit a long-time problem (horizon=inf); use KLActorCritic."
             )
 
-    def _commit(self, fitted: dict[str, Any]) -> None:
+    def _commit(self, fitted: dict[str, object]) -> None:
         for name in [name for name in vars(self) if name.endswith("_") and name not in fitted]:
             delattr(self, name)
         self.__dict__.update(fitted)
@@ -240,7 +246,11 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     _stream_: tuple[int, ...]
 
     def _seed(
-        self, purpose: str, problem: BaseProblem, stream: tuple[int, ...], random_state: Any = None
+        self,
+        purpose: str,
+        problem: BaseProblem,
+        stream: tuple[int, ...],
+        random_state: RandomState = None,
     ) -> SeedSequence:
         if random_state is None:
             random_state = getattr(self, "random_state", None)
@@ -250,15 +260,15 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     def _n_jobs(self, n_jobs: int | None) -> int | None:
         return check_n_jobs(getattr(self, "n_jobs", None) if n_jobs is None else n_jobs)
 
-    def _engine(self, problem: Any, n_jobs: int | None) -> Engine:
+    def _engine(self, problem: BaseProblem, n_jobs: int | None) -> Engine:
         settings = {k: getattr(self, k) for k in ("engine", "device", "dtype") if hasattr(self, k)}
         return make_engine(problem, n_jobs, fitted=hasattr(self, "control_"), **settings)
 
     def _estimate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: P, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
         engine = self._engine(problem, n_jobs)
-        return draw_estimate(engine, self.control_, budget, seed, getattr(self, "verbose", 0))
+        return draw_estimate(engine, self.control_, budget, seed, getattr(self, "verbose", False))
 
     def _answer(
         self,
@@ -275,23 +285,23 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC):
     def _with_step(self, problem: BaseProblem, n_jobs: int | None) -> BaseProblem:
         return with_chosen_step(problem, functools.partial(self._engine, n_jobs=n_jobs))
 
-    def _scoring_task(self, problem: Any) -> tuple[Any, SeedSequence]:
+    def _scoring_task(self, problem: object) -> tuple[P, SeedSequence]:
         """Return the problem to score on, and a stream that training never uses."""
         check_is_fitted(self)
         problem, stream = (self.problem_, self._stream_) if problem is None else unpack(problem)
         self._check_problem(problem)
         problem = with_fixed_step(self._with_step(problem, self._n_jobs(None)))
-        return problem, self._seed("score", problem, stream)
+        return cast(P, problem), self._seed("score", problem, stream)
 
-    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
+    def _scoring_estimate(self, problem: P, seed: SeedSequence) -> Estimate:
         engine = self._engine(problem, self._n_jobs(None))
         return draw_estimate(engine, self.control_, Budget(SCORE_PATHS), seed)
 
-    def _score(self, problem: Any, seed: SeedSequence) -> float:
+    def _score(self, problem: P, seed: SeedSequence) -> float:
         result = self._scoring_estimate(problem, seed)
         return math.log(result.ess / result.n_paths if result.ess else 0.5 / SCORE_PATHS)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # A pickle lacks the hyperparameters that were added after it was written.
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:

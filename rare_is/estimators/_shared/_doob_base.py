@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from typing import Any
 
 import numpy as np
 from numpy.random import SeedSequence
@@ -12,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._long_run import draw_rate
 from rare_is.estimators._shared._waves import Budget
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._seams import stopping_of
 from rare_is.results._estimate import Estimate
@@ -46,7 +46,12 @@ class DoobEstimator(RareEventEstimator):
         """Return `log Psi` from states `X`."""
 
     def _rate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None, verbose: Any = 0
+        self,
+        problem: BaseProblem,
+        budget: Budget,
+        seed: SeedSequence,
+        n_jobs: int | None,
+        verbose: bool = False,
     ) -> RateEstimate:
         engine = self._engine(problem, n_jobs)
         bound = self._is_learned
@@ -55,10 +60,10 @@ class DoobEstimator(RareEventEstimator):
         )
 
     def _estimate(
-        self, problem: Any, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: BaseProblem, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
         if stopping_of(problem).is_long_time:
-            return self._rate(problem, budget, seed, n_jobs, getattr(self, "verbose", 0))
+            return self._rate(problem, budget, seed, n_jobs, getattr(self, "verbose", False))
         result = super()._estimate(problem, budget, seed, n_jobs)
         if not isinstance(problem, ChainProblem):
             return result
@@ -67,12 +72,12 @@ class DoobEstimator(RareEventEstimator):
         error = max(result.relative_error, 1 / result.n_paths)
         return dataclasses.replace(result, relative_error=error)
 
-    def _score(self, problem: Any, seed: SeedSequence) -> float:
+    def _score(self, problem: BaseProblem, seed: SeedSequence) -> float:
         if stopping_of(problem).is_long_time:
             return self._rate(problem, Budget(), seed, self._n_jobs(None)).value
         return super()._score(problem, seed)
 
-    def _scoring_estimate(self, problem: Any, seed: SeedSequence) -> Estimate:
+    def _scoring_estimate(self, problem: BaseProblem, seed: SeedSequence) -> Estimate:
         if stopping_of(problem).is_long_time:
             return self._rate(problem, Budget(), seed, self._n_jobs(None))
         return super()._scoring_estimate(problem, seed)

@@ -16,6 +16,7 @@ from numpy.random import SeedSequence
 from tqdm.auto import tqdm
 
 from rare_is._util._validation import check_int, check_real
+from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
 from rare_is.results._diagnostics import MIN_ESS
@@ -41,7 +42,7 @@ class Budget:
     max_time: float | None = None
 
     @classmethod
-    def checked(cls, n_paths: Any, rtol: Any, max_time: Any) -> "Budget":
+    def checked(cls, n_paths: object, rtol: object, max_time: object) -> "Budget":
         return cls(
             None if n_paths is None else check_int("n_paths", n_paths, 2),
             None if rtol is None else check_real("rtol", rtol, 0, 1),
@@ -53,7 +54,7 @@ class Budget:
         return self == Budget()
 
 
-def progress_bar(verbose: Any, description: str, total: int | None, unit: str) -> tqdm:
+def progress_bar(verbose: bool, description: str, total: int | None, unit: str) -> tqdm:
     """Return the bar that all long work shows under `verbose`."""
     return tqdm(
         desc=description, total=total, unit=unit, unit_scale=unit == "path", disable=not verbose
@@ -62,10 +63,10 @@ def progress_bar(verbose: Any, description: str, total: int | None, unit: str) -
 
 def draw_estimate(
     engine: Engine,
-    control: Any,
+    control: Control,
     budget: Budget,
     seed: SeedSequence,
-    verbose: Any = False,
+    verbose: bool = False,
     tally_of: Callable[[Paths], Tally] = Tally.of,
     **options: Any,
 ) -> Estimate:
@@ -106,7 +107,7 @@ def draw_estimate(
 
 
 def _first_wave(
-    engine: Engine, control: Any, size: int, seed: SeedSequence, options: dict[str, Any]
+    engine: Engine, control: Control, size: int, seed: SeedSequence, options: dict[str, Any]
 ) -> Paths:
     """Run the first paths, but not to the bitter end if none of them shows a sign of arriving."""
     limit = engine.trial_steps(control, size)
