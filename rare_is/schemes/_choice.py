@@ -14,7 +14,7 @@ from rare_is.schemes._base import Scheme
 from rare_is.schemes._crossing import Bridge, Crossing, Shifted
 from rare_is.schemes._euler import Euler
 from rare_is.schemes._heun import Heun
-from rare_is.schemes._thin import onto_boundary, shape_near
+from rare_is.schemes._thin import is_cornered, onto_boundary, shape_near
 from rare_is.sets import Set
 
 _SCHEMES: dict[str, Callable[[Diffusion], Scheme]] = {
@@ -39,6 +39,15 @@ def crossings_of(problem: Diffusion) -> dict[str, Crossing]:
         chosen = Crossing if is_plain or scheme.roughness == 1 else rule
         _CHOSEN[problem] = {name: chosen(sets[name], scheme.scatter, thin[name]) for name in sets}
     return _CHOSEN[problem]
+
+
+def has_corners(problem: Diffusion) -> bool:
+    """Tell whether a set that stops paths has an edge that points at them."""
+    size, found = stepping_of(problem).dt ** scheme_of(problem).roughness, False
+    for region in stopping_of(problem).absorbing.values() if problem.dim > 1 else ():
+        with contextlib.suppress(Exception), torch.no_grad():
+            found = found or is_cornered(region, _around(problem, region, size))
+    return found
 
 
 def _is_thin(problem: Diffusion, region: Set) -> bool:

@@ -74,6 +74,17 @@ def onto_boundary(
     return x.detach()
 
 
+def is_cornered(region: Set, states: Tensor) -> bool:
+    """Tell whether the normal jumps where the set is nearest to some of the states."""
+    outside = states[region._level(states) > 0]
+    x = onto_boundary(region, outside, rounds=20)
+    nudges = torch.from_numpy(np.random.default_rng(0).standard_normal(tuple(x.shape)))
+    nudges = 1e-4 * nudges * (outside - x).abs().mean(0)
+    normals = (region._level_and_normal(x + nudge)[1] for nudge in (nudges, -nudges))
+    is_near = region._level(x) < 1e-3 * region._level(outside)
+    return bool(((torch.cosine_similarity(*normals, eps=0) < 0.9) & is_near).any())
+
+
 class Shape(NamedTuple):
     """What a set is like on the scale of a step."""
 

@@ -63,9 +63,10 @@ def _chosen(problem: Diffusion, engine_for: Callable[[Diffusion], Engine]) -> fl
         )
         x, t = visited(version, paths)
         ended = paths.outcomes != Outcome.TRUNCATED
-        # A mean by time spent is not swayed by the many paths that stop at once.
+        # A mean by time spent is not swayed by the many paths that stop at once. Those that
+        # matter take longer still.
         duration = (paths.final_times**2).sum() / paths.final_times.sum()
-        limit = min(longest, duration / _FEWEST_STEPS if ended.mean() > 0.95 else math.inf)
+        limit = min(longest, 4 * duration / _FEWEST_STEPS if ended.mean() > 0.95 else math.inf)
         last, dt = dt, _resolving(problem, x, t, dt, min(limit, 100 * dt))
         if (paths.outcomes == Outcome.DIVERGED).mean() > 0.05:
             longest = dt = min(dt, last / 2)

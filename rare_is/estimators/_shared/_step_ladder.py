@@ -18,7 +18,7 @@ from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import at_step, costs_of, dynamics_of, stepping_of, stopping_of
 from rare_is.results._diagnostics import FALSE_ALARM
 from rare_is.results._estimate import Estimate
-from rare_is.schemes._choice import scheme_of
+from rare_is.schemes._choice import has_corners, scheme_of
 
 Run = Callable[[BaseProblem, Budget, SeedSequence], Estimate]
 
@@ -27,7 +27,10 @@ _OWN, _RUNGS = 3, 13
 #: A path should take at least this many steps on a rung above the problem's own.
 _FEWEST_STEPS = 12
 #: A round does at most this many times the work so far.
-_GROWTH = 7
+_GROWTH = 4
+#: Coarse runs also teach how large the error can be, which a plan does not foresee. So the price of
+#: a run counts this much more for each rung.
+_TILT = 1.2
 #: In units of `Engine.patience`: the most work that `rtol` alone may ask for.
 _LONGEST = 100
 #: The warnings of a rung count if the limit follows it by this much.
@@ -103,6 +106,8 @@ def _expected_order(problem: Diffusion) -> float:
     is_rough = problem.crossing == "discrete" or any(region._is_flat for region in absorbing)
     if absorbing and is_rough and scheme.roughness < 1:
         return 0.5
+    if scheme.roughness < 1 and has_corners(problem):
+        return 0.7
     if scheme.order == 1:
         return 1.0
     has_shape = problem.dim > 1 or "terminal_cost" in costs_of(problem).functions
@@ -177,10 +182,11 @@ def _estimate_limit(
                 "and the functions, or insist with max_time."
             )
             break
-        shares = _planned(law, prices, work, goal)
+        tilt = _TILT ** (np.arange(_RUNGS) - _OWN)
+        shares = _planned(law, prices * tilt, work * tilt[ladder.usable[-1]], goal) / tilt
         if len(ladder.usable) < 2 or not shares.any():
             shares[min(ladder.usable[-1] + 1, _RUNGS - 1)] += 1
-        counts = np.where(shares > 0, np.maximum(shares / lengths, fewest), 0)
+        counts = np.where(shares > 0, np.maximum(shares / lengths, fewest / 2), 0)
         counts *= min(left / counts.sum(), 1)
         for rung in np.flatnonzero(counts).tolist():
             if (left := most_paths - ladder.n_paths) >= 2 and rung >= ladder.floor:
