@@ -16,6 +16,7 @@ from rare_is._util._calculus import autograd_on
 from rare_is._util._version import __version__
 from rare_is.controls._archive import HEADER, KIND, check_size
 from rare_is.controls._frame import LevelFeature
+from rare_is.controls._phase import PhaseFeature
 
 
 def save_control(control: torch.nn.Module, path: str | os.PathLike[str]) -> None:
@@ -56,7 +57,7 @@ def _encode(value: Any, arrays: list[np.ndarray], dim: int) -> Any:
         )
         return {"array" if is_array else "tensor": len(arrays) - 1}
     try:
-        if isinstance(value, UserFunction | LevelFeature):
+        if isinstance(value, UserFunction | LevelFeature | PhaseFeature):
             value = ReplayedFunction.record(value, dim)
         if not (type(value).__module__.startswith("rare_is.") and hasattr(value, "_arguments")):
             raise TraceError(f"it is a {type(value).__name__}")

@@ -1,6 +1,7 @@
 """The engine for diffusions."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -8,18 +9,27 @@ from numpy.random import SeedSequence
 
 from rare_is._util._validation import shown
 from rare_is.controls._base import DiffusionControl
+from rare_is.controls._launch import LaunchedControl
 from rare_is.engines._audit import audit
 from rare_is.engines._base import Options
 from rare_is.engines._fused import FusedBackend
+from rare_is.engines._seeds import child
 from rare_is.engines._stepper import Stepper
 from rare_is.engines._torch import run_torch
 from rare_is.engines._traced import TracedEngine
 from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import stepping_of
+from rare_is.problems._seams import drawn_starts, inertia_of, stepping_of
 from rare_is.results._paths import Paths
 
 #: Steps are counted in the working precision, which must hold them exactly.
 _SINGLE_PRECISION_STEPS = 2**24
+
+
+class _Launched(NamedTuple):
+    """What was prepared for the feedback of a `LaunchedControl`."""
+
+    control: LaunchedControl
+    prepared: object
 
 
 class DiffusionEngine(TracedEngine):
@@ -30,6 +40,36 @@ class DiffusionEngine(TracedEngine):
         most = stepping_of(problem).max_steps
         if self.dtype == torch.float32 and most > _SINGLE_PRECISION_STEPS:
             raise ValueError(f"dtype=float32 cannot count {most} steps. Use float64, or raise dt.")
+
+    def prepare(self, control: object, options: Options) -> object:
+        if isinstance(control, LaunchedControl):
+            return _Launched(control, self.prepare(control.control, options))
+        return super().prepare(control, options)
+
+    def worthwhile_chunk(self, prepared: object, options: Options) -> int:
+        feedback = prepared.prepared if isinstance(prepared, _Launched) else prepared
+        return super().worthwhile_chunk(feedback, options)
+
+    def run_chunk(
+        self, control: object, n_paths: int, seed: SeedSequence, options: Options
+    ) -> Paths:
+        launcher, control = control if isinstance(control, _Launched) else (None, control)
+        inertia, d = inertia_of(self.problem), self.problem.noise_dim
+        if inertia is None or not inertia.is_maxwell or options.starts is not None:
+            return super().run_chunk(control, n_paths, seed, options)
+        rng, log_ratios = np.random.default_rng(child(seed, "launch")), np.zeros(n_paths)
+        starts = drawn_starts(self.problem, n_paths, rng, options.heat)
+        if launcher is not None:
+            launches, log_ratios = launcher.launch(n_paths, rng, options.heat)
+            starts[:, d:] = launches * inertia.speeds
+        options = dataclasses.replace(options, starts=starts)
+        paths = super().run_chunk(control, n_paths, seed, options)
+        paths._launches = starts[:, d:] / inertia.speeds
+        paths.log_weights = paths.log_weights + log_ratios
+        paths.log_likelihood_ratios = paths.log_likelihood_ratios + log_ratios
+        if paths.steps is not None and paths.steps._log_ratios is not None:
+            paths.steps._log_ratios += log_ratios[paths.steps.path_index]
+        return paths
 
     def audit(self, paths: Paths) -> list[str]:
         return audit(self.problem, paths)

@@ -113,6 +113,8 @@ class Paths(_Table):
     steps: Steps | None = None
     #: For each path, `int phi_k . dW` over the control's coefficients k.
     _gradients: np.ndarray | None = None
+    #: First velocities that were drawn at random, in units of thermal ones.
+    _launches: np.ndarray | None = None
     #: Of a jump process: when each path reached its last state, in which it may have waited on.
     _arrivals: np.ndarray | None = None
 

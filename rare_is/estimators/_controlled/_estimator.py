@@ -8,6 +8,7 @@ from numpy.random import SeedSequence
 from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._network import check_hidden
 from rare_is.estimators._controlled._diffusion import DiffusionFit
+from rare_is.estimators._controlled._inertial import InertialFit
 from rare_is.estimators._controlled._learner import Settings
 from rare_is.estimators._controlled._training import ControlledTraining
 from rare_is.estimators._shared._easing import Easing
@@ -15,11 +16,13 @@ from rare_is.estimators._shared._iterative import IterativeEstimator
 from rare_is.estimators._shared._learning import ValueMixin
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._langevin import LangevinProblem
 from rare_is.problems._seams import fingerprint
 
 #: How the fit of each kind of problem begins.
 _FITS: dict[type[BaseProblem], type[ControlledTraining]] = {
     Problem: DiffusionFit,
+    LangevinProblem: InertialFit,
 }
 _CONTROLS = ("auto", "spline", "additive", "gaussian", "network")
 _LOSSES = ("auto", "log_variance", "cross_entropy", "relative_entropy")
