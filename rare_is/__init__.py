@@ -26,6 +26,7 @@ from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.estimators._sweep import rate_function, scgf_sweep
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._langevin import LangevinProblem
 from rare_is.problems._mdp import MDP
 from rare_is.results._estimate import Estimate
@@ -43,6 +44,7 @@ __all__ = [
     "Estimate",
     "FunctionControl",
     "HJBSolver",
+    "JumpProblem",
     "KLActorCritic",
     "LSMCSolver",
     "LangevinProblem",

@@ -26,6 +26,15 @@ from rare_is.catalog._diffusions import (
     underdamped,
     well_exit,
 )
+from rare_is.catalog._jumps import (
+    extinction,
+    futile_cycle,
+    outbreak,
+    production,
+    schloegl,
+    tandem_queue,
+    yeast,
+)
 
 __all__ = [
     "area_tilted_walk",
@@ -37,17 +46,24 @@ __all__ = [
     "east",
     "excursion",
     "excursion_soft",
+    "extinction",
+    "futile_cycle",
     "geometric_barrier",
     "hjb",
     "maier_stein",
     "many_wells",
     "ornstein_uhlenbeck",
     "ornstein_uhlenbeck_rate",
+    "outbreak",
+    "production",
     "ring",
+    "schloegl",
     "shell",
     "solvated_dimer",
+    "tandem_queue",
     "three_stage",
     "two_state",
     "underdamped",
     "well_exit",
+    "yeast",
 ]

@@ -10,9 +10,11 @@ from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import Engine
 from rare_is.engines._chain import ChainEngine, MDPEngine
 from rare_is.engines._diffusion import DiffusionEngine
+from rare_is.engines._jump._engine import JumpEngine, own_rates
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import chain_of
 
@@ -32,6 +34,7 @@ def _own_moves(problem: ChainProblem) -> Control:
 
 _KINDS: dict[type, _Kind] = {
     Diffusion: _Kind(DiffusionEngine, lambda p: ZeroControl(p.dim, p.noise_dim), True),
+    JumpProblem: _Kind(JumpEngine, own_rates, True),
     ChainProblem: _Kind(ChainEngine, _own_moves),
     MDP: _Kind(MDPEngine, None),
 }

@@ -13,16 +13,16 @@ from sklearn.exceptions import ConvergenceWarning
 from rare_is._util._types import RandomState
 from rare_is._util._validation import check_int, check_real
 from rare_is.controls._chain import ChainTable
+from rare_is.controls._jump import JumpTable
+from rare_is.estimators._doob_jumps import NOTICEABLE, USELESS, fit_jumps
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.exact._doob import solve
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._seams import chain_of
 from rare_is.results._rate import ROUNDING
-
-#: An error in `log_value_` above the first is reported, and above the second is refused.
-_NOTICEABLE, _USELESS = 1e-8, 1e-3
 
 
 class DoobSolver(DoobEstimator):
@@ -32,12 +32,17 @@ class DoobSolver(DoobEstimator):
     eigenpair for a long time. All three are sparse and work in log space. Under the resulting
     dynamics, the Doob transform, all paths from one start have the same weight.
 
+    For a `JumpProblem` it solves the master equation. It lists the states that paths reach, and
+    goes on listing where most is cut off, until that is below `tol`.
+
     Parameters
     ----------
     tol : float, default=1e-10
         The error allowed in `log_value_`, where the method iterates.
     max_iter : int, default=500
         The most Newton steps.
+    max_states : int, default=500_000
+        The most states of a `JumpProblem` to list.
     n_jobs : int, optional
         Workers for `estimate`, `sample` and `score`.
     random_state : int or numpy generator, optional
@@ -47,6 +52,11 @@ class DoobSolver(DoobEstimator):
     ----------
     value_, log_value_ : float
         Psi and its logarithm. For a long-time problem both are the rate `scgf_`.
+    value_bounds_ : tuple of float
+        For a `JumpProblem`, Psi if no path counts that leaves the listed states, and if all do.
+        With negative costs the second is an estimate.
+    n_states_ : int
+        For a `JumpProblem`, the states that were listed. `predict_value` is NaN at others.
     scgf_ : float
         For a long-time problem, `lim ln Psi(T) / T`.
     scgf_bounds_ : tuple of float
@@ -56,7 +66,7 @@ class DoobSolver(DoobEstimator):
     scgf_is_lower_bound_ : bool
         False.
     control_ : Control
-        It also has `transition_matrix(t)`, which is sparse, and `states`.
+        For a chain it also has `transition_matrix(t)`, which is sparse, and `states`.
     problem_, history_, n_iter_, engine_
 
     Examples
@@ -68,20 +78,22 @@ class DoobSolver(DoobEstimator):
     0.0438563
     """
 
-    _problem_types = (ChainProblem,)
+    _problem_types = (ChainProblem, JumpProblem)
     _is_learned = False
-    control_: ChainTable
+    control_: ChainTable | JumpTable
 
     def __init__(
         self,
         *,
         tol: float = 1e-10,
         max_iter: int = 500,
+        max_states: int = 500_000,
         n_jobs: int | None = None,
         random_state: RandomState = None,
     ) -> None:
         self.tol = tol
         self.max_iter = max_iter
+        self.max_states = max_states
         self.n_jobs = n_jobs
         self.random_state = random_state
 
@@ -93,16 +105,20 @@ class DoobSolver(DoobEstimator):
             )
         super()._check_problem(problem)
 
-    def _fit(self, problem: ChainProblem, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(
+        self, problem: ChainProblem | JumpProblem, seed: SeedSequence, n_jobs: int | None
+    ) -> dict[str, Any]:
         tol, max_iter = check_real("tol", self.tol, 0), check_int("max_iter", self.max_iter)
+        if isinstance(problem, JumpProblem):
+            return fit_jumps(problem, tol, max_iter, check_int("max_states", self.max_states))
         graph = chain_of(problem).require_listed("DoobSolver")
         values, log_policy, rows = solve(graph, tol, max_iter)
         last, history = rows[-1], pd.DataFrame(rows)
         history.insert(0, "iteration", history.index + 1)
-        if not last["error"] <= max(tol, _NOTICEABLE):
+        if not last["error"] <= max(tol, NOTICEABLE):
             cure = f"Raise max_iter={max_iter}." if len(rows) == max_iter else "Give a horizon."
             message = f"DoobSolver could only bound its error by {last['error']:.2g}. {cure}"
-            if not last["error"] <= max(tol, _USELESS):
+            if not last["error"] <= max(tol, USELESS):
                 raise SimulationError(message)
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         fitted: dict[str, Any]
@@ -126,4 +142,6 @@ class DoobSolver(DoobEstimator):
         }
 
     def _log_psi(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
-        return self.control_._value(X, t)
+        if isinstance(control := self.control_, JumpTable):
+            return -control._in_batches(control._value, X, t)
+        return control._value(X, t)

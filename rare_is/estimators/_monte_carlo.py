@@ -13,6 +13,7 @@ from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._given import as_control
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 
 
 class MonteCarloEstimator(RareEventEstimator):
@@ -36,7 +37,7 @@ class MonteCarloEstimator(RareEventEstimator):
 
     Attributes
     ----------
-    problem_ : Problem, LangevinProblem or ChainProblem
+    problem_ : Problem, LangevinProblem, JumpProblem or ChainProblem
     control_ : Control
     history_ : DataFrame
         Empty.
@@ -52,7 +53,7 @@ class MonteCarloEstimator(RareEventEstimator):
     0.16
     """
 
-    _problem_types = (Diffusion, ChainProblem)
+    _problem_types = (Diffusion, JumpProblem, ChainProblem)
 
     def __init__(
         self,

@@ -98,6 +98,9 @@ class Question(BaseProblem):
             else:
                 self._set(**{name: check_real(name, getattr(self, name))})
 
+    def _coordinate_names(self) -> tuple[str, ...] | None:
+        return None
+
     def _check_sets(self, states: Tensor) -> None:
         for name in ("target", "avoid"):
             region = getattr(self, name)
@@ -106,7 +109,8 @@ class Question(BaseProblem):
                     f"{name} must be a set from rare_is.sets; got {shown(region)}. Write "
                     "sets.Box(low=[1.0]) for x >= 1, or wrap a function in sets.Region."
                 )
-            bound = None if region is None else region._bind(name, states)
+            named = None if region is None else region._named(name, self._coordinate_names())
+            bound = None if named is None else named._bind(name, states)
             self._set(**{f"_{name}": bound})
             if bound is None:
                 continue

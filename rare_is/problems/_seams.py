@@ -10,7 +10,9 @@ from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._chain_steps import Chain
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._labels import States
+from rare_is.problems._lattice import Lattice
 from rare_is.problems._mdp import MDP
 from rare_is.problems._parts import Costs, Dynamics, Inertia, Stepping, Stopping
 from rare_is.problems._question import COSTS, Question
@@ -62,6 +64,10 @@ def chain_of(problem: ChainProblem) -> Chain:
 
 def states_of(problem: MDP) -> States:
     return States(problem.n_states, problem._labels)
+
+
+def lattice_of(problem: JumpProblem) -> Lattice:
+    return problem._lattice()
 
 
 def functions_of(problem: Question) -> dict[str, UserFunction]:

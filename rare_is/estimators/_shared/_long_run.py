@@ -14,8 +14,9 @@ from rare_is.engines._seeds import child, stream_name
 from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._mdp import MDP
-from rare_is.problems._seams import stepping_of
+from rare_is.problems._seams import lattice_of, stepping_of
 from rare_is.results._diagnostics import FALSE_ALARM
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._rate import RateEstimate
@@ -34,11 +35,23 @@ def burn_in(problem: Any, control: Any) -> int:
         return max(problem.max_steps // 2, 2)
     if isinstance(problem, Problem):
         return int(np.clip(20 / stepping_of(problem).dt, 4000, 100_000))
-    if isinstance(problem, MDP):
+    if isinstance(problem, MDP | JumpProblem):
         return 10_000
     if hasattr(control, "states"):
         return int(np.clip(20 * len(control.states), 5000, 100_000))
     return 1000
+
+
+def stretch(engine: Engine, control: Any, n_steps: int, seed: SeedSequence) -> dict[str, Any]:
+    """Return the options that cut paths after about `n_steps`.
+
+    Jump paths are cut at a time, for a number of jumps would favour the fast states.
+    """
+    if not isinstance(problem := engine.problem, JumpProblem):
+        return {"max_steps": n_steps}
+    times = engine.simulate(control, 16, child(seed, "stretch"), max_steps=n_steps).final_times
+    # Paths may come to rest, and need little more time then.
+    return {"end_time": max(float(np.median(times)), 1 / (lattice_of(problem).pace or 1))}
 
 
 def run_on(engine: Engine, control: Any, n: int, seed: SeedSequence, **options: Any) -> Paths:
@@ -70,20 +83,21 @@ def draw_rate(
     state, and under the exact control it cancels all the noise.
     """
     problem, budget = engine.problem, Budget(_FIRST_WAVE) if budget.is_empty else budget
-    burn, dt = burn_in(problem, control), stepping_of(problem).dt
+    burn = burn_in(problem, control)
+    first, later = (stretch(engine, control, n, seed) for n in (burn, burn // 2))
     rates, drifts, notes = Moments(), Moments(), []
     fields = {"lower_bound": lower_bound, "_is_cost": isinstance(problem, MDP)}
     size, wave, began = min(_FIRST_WAVE, budget.n_paths or _FIRST_WAVE), 0, time.time()
     with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
         while size > 0:
-            paths = run_on(engine, control, size, child(seed, wave, 0), max_steps=burn)
+            paths = run_on(engine, control, size, child(seed, wave, 0), **first)
             halves = []
             for half in (1, 2):
                 starts, stream = paths.final_states, child(seed, wave, half)
-                paths = run_on(engine, control, size, stream, starts=starts, max_steps=burn // 2)
+                paths = run_on(engine, control, size, stream, starts=starts, **later)
                 change = values(paths.final_states) - values(starts)
                 returns = paths.log_likelihood_ratios - paths.costs + change
-                halves.append(returns / (paths.n_steps * dt))
+                halves.append(returns / paths.final_times)
             notes += engine.audit(paths)
             rates += Moments.of((halves[0] + halves[1]) / 2)
             drifts += Moments.of(halves[1] - halves[0])

@@ -1,0 +1,1 @@
+"""Exact simulation of jump processes in continuous time."""

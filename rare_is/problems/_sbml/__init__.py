@@ -1,0 +1,1 @@
+"""Reads reaction networks from SBML."""
