@@ -99,3 +99,15 @@ def test_other_layers_seldom_reach_into_problems():
         or node.attr in members - shared
     ]
     assert len(uses) <= 30, uses
+
+
+def untyped(function):
+    """Return the arguments whose type holds `Any`, and "return" if the result's does."""
+    types = {a.arg: a.annotation for a in ast.walk(function.args) if isinstance(a, ast.arg)}
+    types["return"] = function.returns
+    return {name for name, t in types.items() if t and re.search(r"\bAny\b", ast.unparse(t))}
+
+
+def test_few_signatures_hold_any():
+    functions = [function for _, function in nodes(ast.FunctionDef)]
+    assert sum(bool(untyped(function)) for function in functions) <= 0.1 * len(functions)

@@ -8,7 +8,7 @@ import torch
 from numpy.random import SeedSequence
 
 from rare_is._util._validation import shown
-from rare_is.controls._base import DiffusionControl
+from rare_is.controls._base import Control, DiffusionControl
 from rare_is.controls._launch import LaunchedControl
 from rare_is.engines._audit import audit
 from rare_is.engines._base import Options
@@ -41,7 +41,7 @@ class DiffusionEngine(TracedEngine):
         if self.dtype == torch.float32 and most > _SINGLE_PRECISION_STEPS:
             raise ValueError(f"dtype=float32 cannot count {most} steps. Use float64, or raise dt.")
 
-    def prepare(self, control: object, options: Options) -> object:
+    def prepare(self, control: Control, options: Options) -> object:
         if isinstance(control, LaunchedControl):
             return _Launched(control, self.prepare(control.control, options))
         return super().prepare(control, options)

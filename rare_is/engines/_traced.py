@@ -108,7 +108,7 @@ class TracedEngine(Stored, Engine, Generic[C]):
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_backend": None, "_verifier": None}
 
-    def prepare(self, control: Control, options: Options) -> "_Prepared":
+    def prepare(self, control: Control, options: Options) -> object:
         self._check_control(control)
         if self.name == "fused":
             try:
@@ -120,8 +120,9 @@ class TracedEngine(Stored, Engine, Generic[C]):
         return _Prepared(self._on_device(control), None)
 
     def run_chunk(
-        self, prepared: "_Prepared", n_paths: int, seed: SeedSequence, options: Options
+        self, prepared: object, n_paths: int, seed: SeedSequence, options: Options
     ) -> Paths:
+        assert isinstance(prepared, _Prepared)
         if self.name == "fused":
             plan = prepared.plan or self._plan(prepared.control, options)
             paths = self._fused().run(plan, n_paths, seed, options)
@@ -159,9 +160,9 @@ class TracedEngine(Stored, Engine, Generic[C]):
             self._verifier = self._verifier or Verifier(self.problem, *self._fused().samples())
             self._verifier.check(visits)
 
-    def worthwhile_chunk(self, prepared: "_Prepared", options: Options) -> int:
+    def worthwhile_chunk(self, prepared: object, options: Options) -> int:
         length = options.path_length or stepping_of(self.problem).horizon_steps
-        if prepared.plan is None or not length:
+        if not isinstance(prepared, _Prepared) or prepared.plan is None or not length:
             return 0
         return int(_CHUNK_OPERATIONS / (length * prepared.plan.cost))
 

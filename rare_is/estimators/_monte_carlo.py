@@ -1,16 +1,19 @@
 """Plain Monte Carlo."""
 
-from typing import Any
+from collections.abc import Callable
 
 import pandas as pd
 from numpy.random import SeedSequence
+from sklearn.base import BaseEstimator
 
+from rare_is._util._types import DeviceLike, DTypeLike, RandomState
 from rare_is._util._validation import shown
 from rare_is.controls._base import Control
 from rare_is.engines._base import Options
 from rare_is.engines._choice import neutral_control
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._given import as_control
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._jump import JumpProblem
@@ -58,13 +61,13 @@ class MonteCarloEstimator(RareEventEstimator):
     def __init__(
         self,
         *,
-        control: Any = None,
+        control: BaseEstimator | Control | Callable[..., object] | None = None,
         engine: str = "auto",
-        device: Any = "cpu",
-        dtype: Any = None,
+        device: DeviceLike | None = "cpu",
+        dtype: DTypeLike = None,
         n_jobs: int | None = None,
         verbose: bool = False,
-        random_state: Any = None,
+        random_state: RandomState = None,
     ) -> None:
         self.control = control
         self.engine = engine
@@ -74,7 +77,10 @@ class MonteCarloEstimator(RareEventEstimator):
         self.verbose = verbose
         self.random_state = random_state
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(
+        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
+    ) -> dict[str, object]:
+        control: object
         if self.control is None:
             control = neutral_control(problem)
         elif isinstance(problem, Diffusion):

@@ -80,9 +80,9 @@ def is_cornered(region: Set, states: Tensor) -> bool:
     x = onto_boundary(region, outside, rounds=20)
     nudges = torch.from_numpy(np.random.default_rng(0).standard_normal(tuple(x.shape)))
     nudges = 1e-4 * nudges * (outside - x).abs().mean(0)
-    normals = (region._level_and_normal(x + nudge)[1] for nudge in (nudges, -nudges))
+    one, other = (region._level_and_normal(x + nudge)[1] for nudge in (nudges, -nudges))
     is_near = region._level(x) < 1e-3 * region._level(outside)
-    return bool(((torch.cosine_similarity(*normals, eps=0) < 0.9) & is_near).any())
+    return bool(((torch.cosine_similarity(one, other, eps=0) < 0.9) & is_near).any())
 
 
 class Shape(NamedTuple):

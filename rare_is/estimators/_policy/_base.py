@@ -28,7 +28,7 @@ class MDPEstimator(RareEventEstimator):
             budget,
             seed,
             lower_bound=False,
-            verbose=getattr(self, "verbose", 0),
+            verbose=getattr(self, "verbose", False),
         )
 
     def _scoring_estimate(self, problem: MDP, seed: SeedSequence) -> Estimate:

@@ -1,7 +1,5 @@
 """Functions of the state that users hand to an estimator."""
 
-from collections.abc import Callable
-
 from rare_is._functions._user import Output, UserFunction, probe_states
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._lifted import LiftedFunction
@@ -9,7 +7,7 @@ from rare_is.problems._seams import inertia_of, starts_of
 
 
 def user_function(
-    problem: BaseProblem, function: Callable[..., object], name: str, output: Output
+    problem: BaseProblem, function: object, name: str, output: Output
 ) -> UserFunction:
     """Return a function of whole states, from one that sees what the problem's own do."""
     if (inertia := inertia_of(problem)) is None:

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.random import SeedSequence
 from scipy import special
 
+from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
 from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.exceptions import SimulationError
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._jump import JumpProblem
 from rare_is.problems._mdp import MDP
@@ -29,20 +31,22 @@ _FIRST_WAVE = 64
 _LARGEST_WAVE = 4096
 
 
-def burn_in(problem: Any, control: Any) -> int:
+def burn_in(problem: BaseProblem, control: Control) -> int:
     """Return how many steps of a long path are discarded. As many again are averaged over."""
-    if getattr(problem, "max_steps", None):
-        return max(problem.max_steps // 2, 2)
+    if cap := getattr(problem, "max_steps", None):
+        return max(cap // 2, 2)
     if isinstance(problem, Problem):
         return int(np.clip(20 / stepping_of(problem).dt, 4000, 100_000))
     if isinstance(problem, MDP | JumpProblem):
         return 10_000
-    if hasattr(control, "states"):
-        return int(np.clip(20 * len(control.states), 5000, 100_000))
+    if (states := getattr(control, "states", None)) is not None:
+        return int(np.clip(20 * len(states), 5000, 100_000))
     return 1000
 
 
-def stretch(engine: Engine, control: Any, n_steps: int, seed: SeedSequence) -> dict[str, Any]:
+def stretch(
+    engine: Engine, control: Control, n_steps: int, seed: SeedSequence
+) -> dict[str, object]:
     """Return the options that cut paths after about `n_steps`.
 
     Jump paths are cut at a time, for a number of jumps would favour the fast states.
@@ -54,7 +58,7 @@ def stretch(engine: Engine, control: Any, n_steps: int, seed: SeedSequence) -> d
     return {"end_time": max(float(np.median(times)), 1 / (lattice_of(problem).pace or 1))}
 
 
-def run_on(engine: Engine, control: Any, n: int, seed: SeedSequence, **options: Any) -> Paths:
+def run_on(engine: Engine, control: Control, n: int, seed: SeedSequence, **options: Any) -> Paths:
     """Return a stretch of `n` long paths, all of them whole."""
     paths = engine.simulate(control, n, seed, **options)
     if (paths.outcomes == Outcome.DIVERGED).any():
@@ -69,13 +73,13 @@ def run_on(engine: Engine, control: Any, n: int, seed: SeedSequence, **options: 
 
 def draw_rate(
     engine: Engine,
-    control: Any,
+    control: Control,
     values: Values,
     budget: Budget,
     seed: SeedSequence,
     *,
     lower_bound: bool,
-    verbose: Any = False,
+    verbose: bool = False,
 ) -> RateEstimate:
     """Average the return over independent long paths.
 
