@@ -15,6 +15,7 @@ import torch
 INF = math.inf
 #: Larger numbers do not count as finite.
 HUGE = 1e30
+_SMOOTH = ("add", "sub", "mul", "div", "neg", "abs", "cast", "sqrt", "exp", "log", "sin", "cos")
 
 
 class Facts(NamedTuple):
@@ -31,6 +32,8 @@ class Facts(NamedTuple):
     noisy: bool = False
     #: Those enter it linearly, so that it has a density whatever the state.
     smeared: bool = False
+    #: It is a smooth function of such values, and so meets no threshold exactly.
+    blurred: bool = False
 
     @property
     def nonzero(self) -> bool:
@@ -47,7 +50,7 @@ def of_samples(values: np.ndarray, random: bool = False) -> Facts:
     """Describe an input by the values that it has in the samples."""
     finite = bool((np.abs(values) < HUGE).all())
     spread = finite and not (values == np.round(values)).any()
-    return Facts(-INF, INF, not finite, finite, spread, random, random)
+    return Facts(-INF, INF, not finite, finite, spread, random, random, random)
 
 
 def of_constants(values: Sequence[float]) -> Facts:
@@ -58,7 +61,11 @@ def of_constants(values: Sequence[float]) -> Facts:
     return Facts(low, high, False, low > -HUGE and high < HUGE)
 
 
-def drowns(op: str, args: Sequence[Facts]) -> bool:
+def _is_old(a: Facts) -> bool:
+    return a.spread and not a.noisy
+
+
+def _drowns(op: str, args: Sequence[Facts]) -> bool:
     """Tell whether this adds the step's noise to something else, as in a new state."""
     return op in ("add", "sub") and any(
         a.smeared and not b.noisy and b.low != b.high for a, b in (args, args[::-1])
@@ -81,11 +88,15 @@ def derive(op: str, dtype: torch.dtype, args: Sequence[Facts], same: bool) -> Fa
     smeared = False
     if noisy and op in ("add", "sub", "mul", "neg", "cast"):
         smeared = all(arg.smeared or not arg.noisy for arg in args)
-        finite = finite or drowns(op, args)  # the step itself tests the new state
+        finite = finite or _drowns(op, args)  # the step itself tests the new state
+    if op == "where":  # as between a new state and the old one
+        blurred = any(a.blurred and (b.blurred or _is_old(b)) for a, b in (args[1:], args[:0:-1]))
+    else:
+        blurred = noisy and op in _SMOOTH and all(arg.blurred or not arg.noisy for arg in args)
     if same and op in ("sub", "div"):
-        spread = smeared = False
+        spread = smeared = blurred = False
     finite = finite or (not nan and low > -HUGE and high < HUGE)
-    return Facts(low, high, nan and not finite, finite, spread, noisy, smeared)
+    return Facts(low, high, nan and not finite, finite, spread, noisy, smeared, blurred)
 
 
 def _as_integer(facts: Facts, dtype: torch.dtype, noisy: bool) -> Facts:

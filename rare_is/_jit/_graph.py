@@ -206,7 +206,13 @@ class Graph:
         known = [self._facts[arg] for arg in args]
         if op in ("dense", "gather"):
             known.append(self._table_facts[literal if op == "dense" else literal[0]])
-        if op == "where" and (test := self.nodes[args[0]]).op in ("lt", "le"):
+        test = self.nodes[args[0]]
+        if op == "where" and test.op == "lt" and self.value(test.args[1]) == math.inf:
+            # To replace what is not finite changes nothing of how the rest is spread.
+            if self.nodes[test.args[0]][::2] == ("abs", (args[1],)):
+                either = _facts.derive(op, dtype, known, False)
+                return either._replace(blurred=known[1].blurred)
+        elif op == "where" and test.op in ("lt", "le"):
             # `where(a > b, a, c)` takes `a` only where it is a number above `b`.
             below, above = (self._facts[arg] for arg in test.args)
             if args[1] == test.args[1]:

@@ -7,7 +7,7 @@ domain can turn into more. The step's noise drowns it.
 
 from collections.abc import Sequence
 
-from rare_is._jit._facts import INF, drowns
+from rare_is._jit._facts import INF
 from rare_is._jit._graph import COMPARISONS, Graph, Node
 
 #: Of a value nothing may matter, only its sign and whether it is 0, or all of it.
@@ -27,7 +27,7 @@ def visible(graph: Graph, needed: Sequence[int]) -> set[int]:
         node, demand = graph.nodes[number], demands.get(number, _NOTHING)
         if not node.args:
             continue
-        if demand and drowns(node.op, [graph.facts(arg) for arg in node.args]):
+        if demand and graph.facts(number).blurred:
             demand = _NOTHING
         elif demand == _SIGN and not _keeps_sign(graph, number):
             demand = _ALL

@@ -64,7 +64,10 @@ class Stepper:
         finite = state[:, : self.dim].sum(1).abs() < math.inf
         moved = torch.where(finite[:, None], state[:, : self.dim], x)
         growths = {"target": target_growth, "avoid": avoid_growth}
-        levels = {name: crossing.region._level(moved) for name, crossing in self.crossings.items()}
+        levels = {  # the library's own sets do not mind a NaN
+            name: c.region._level(state[:, : self.dim] if c.region._is_distance else moved)
+            for name, c in self.crossings.items()
+        }
         inside = {name: level <= growths[name] for name, level in levels.items()}
         alive = moved
         for name, level in levels.items():
