@@ -66,7 +66,8 @@ def _chosen(problem: Diffusion, engine_for: Callable[[Diffusion], Engine]) -> fl
         # A mean by time spent is not swayed by the many paths that stop at once. Those that
         # matter take longer still.
         duration = (paths.final_times**2).sum() / paths.final_times.sum()
-        limit = min(longest, 4 * duration / _FEWEST_STEPS if ended.mean() > 0.95 else math.inf)
+        limit = 4 * duration / _FEWEST_STEPS / _holding(problem, 2 / duration)
+        limit = min(longest, limit if ended.mean() > 0.95 else math.inf)
         last, dt = dt, _resolving(problem, x, t, dt, min(limit, 100 * dt))
         if (paths.outcomes == Outcome.DIVERGED).mean() > 0.05:
             longest = dt = min(dt, last / 2)
@@ -82,6 +83,14 @@ def _chosen(problem: Diffusion, engine_for: Callable[[Diffusion], Engine]) -> fl
                     break
                 dt /= 4
     return dt
+
+
+def _holding(problem: Diffusion, rate: float) -> float:
+    """Return how much shorter steps must be where a control holds paths, against a loss at `rate`,
+    all the way to the horizon. It cannot narrow a step, so each adds to the weights' variance."""
+    stopping = stopping_of(problem)
+    ends_sooner = stopping.has_target and stopping.stop_at_target
+    return 1.0 if ends_sooner else float(np.clip(rate * (stopping.horizon or 0) - 1, 1, 32))
 
 
 def _ways_to_sets(problem: Diffusion, starts: Tensor) -> tuple[Tensor, float]:
@@ -141,5 +150,6 @@ def _strain(problem: Diffusion, x: Tensor, t: Tensor, share: float) -> float:
     rates = costs_of(problem).running(x, t).nan_to_num(0, 0, 0)
     if not stopping_of(problem).absorbing:
         rates = rates - rates.median()
-    strains.append(rates.abs().quantile(share) * dt * _CHANGE / _COST)
+    rate = rates.abs().quantile(share)
+    strains.append(rate * _holding(problem, float(rate) / 10) * dt * _CHANGE / _COST)
     return float(torch.stack(strains).nan_to_num(0).max()) / _CHANGE
