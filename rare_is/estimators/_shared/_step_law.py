@@ -16,17 +16,20 @@ _LAWS = {
     2.0: {2.0: 1.0, 3.0: 0.2},
     1.5: {2.0: 1.0, 1.0: 0.15},  # second order, but for a trace of the first
     1.0: {1.0: 1.0, 2.0: 0.3},
+    0.85: {1.0: 1.0, 0.7: 0.7, 1.5: 0.3},  # near r log r, as where the noise dies at a boundary
     0.7: {2 / 3: 1.0, 4 / 3: 0.5},  # at a corner
     0.5: {0.5: 1.0, 1.0: 0.3},
 }
 #: The prior of each law, by the order that is expected.
 _PRIORS = {
-    2.0: (0.70, 0.20, 0.08, 0.01, 0.01),
-    1.5: (0.30, 0.20, 0.35, 0.10, 0.05),
-    1.0: (0.03, 0.03, 0.88, 0.03, 0.03),
-    0.7: (0.02, 0.03, 0.15, 0.60, 0.20),
-    0.5: (0.01, 0.01, 0.03, 0.05, 0.90),
+    2.0: (0.70, 0.20, 0.07, 0.01, 0.01, 0.01),
+    1.5: (0.30, 0.20, 0.25, 0.15, 0.05, 0.05),
+    1.0: (0.03, 0.03, 0.80, 0.08, 0.03, 0.03),
+    0.7: (0.02, 0.03, 0.10, 0.15, 0.50, 0.20),
+    0.5: (0.01, 0.01, 0.02, 0.01, 0.05, 0.90),
 }
+#: No law is exact: at each step it may be off by this share of its first term.
+_SLACK = 0.015
 #: Typical sizes of the first term at r = 1, all equally likely.
 _SIZES = np.geomspace(3e-4, 3.0, 9)
 _SHARES = 32
@@ -57,12 +60,13 @@ def fit_law(steps: np.ndarray, runs: Mapping[int, tuple[float, float]], order: f
     for prior, law in zip(_PRIORS[order], _LAWS.values(), strict=True):
         for size in _SIZES:
             # The limit has a flat prior, and the coefficients standard normal ones.
-            terms = np.column_stack([np.ones_like(r), *(size * c * r**p for p, c in law.items())])
-            design = np.vstack([terms[seen] / errors[:, None], np.eye(len(law) + 1)[1:]])
+            powers = [size * share * r**power for power, share in law.items()]
+            terms = np.column_stack([np.ones_like(r), *powers, _SLACK * np.diag(powers[0])[:, 1:]])
+            design = np.vstack([terms[seen] / errors[:, None], np.eye(terms.shape[1])[1:]])
             q, triangle = np.linalg.qr(design)
             spread = terms @ np.linalg.inv(triangle)
             gain = spread @ q[:n].T / errors
-            scaled = np.append(y / errors, np.zeros(len(law)))
+            scaled = np.append(y / errors, np.zeros(len(design) - n))
             misfits.append(float(np.square(scaled - q @ (q.T @ scaled)).sum()))
             log_volume = np.log(np.abs(np.diag(triangle))).sum()
             evidences.append(np.log(prior) - misfits[-1] / 2 - log_volume)
