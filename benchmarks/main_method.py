@@ -70,15 +70,6 @@ def accuracy():
         yield row(f"{name}: fit", target, measured, max(times), met)
 
 
-def extrapolation():
-    problem, limit, _ = REFERENCES["well-4"].task("continuous")
-    model = ControlledISEstimator(random_state=0).fit(problem)
-    result, seconds = timed(lambda: model.estimate(rtol=1.5e-4, extrapolate=True))
-    miss = result.value / limit - 1
-    measured = f"{miss:.3%} +- {result.relative_error:.3%}; bias removed {result.bias / limit:.2%}"
-    yield row("well-4, extrapolated", "0.05 % of the limit", measured, seconds, abs(miss) < 5e-4)
-
-
 def dimer():
     problem, bond = catalog.solvated_dimer(), catalog.dimer_bond
     model = ControlledISEstimator(features=bond, random_state=0)
@@ -94,7 +85,7 @@ def dimer():
 
 
 def measure():
-    return [*speed(), *accuracy(), *extrapolation(), *dimer()]
+    return [*speed(), *accuracy(), *dimer()]
 
 
 if __name__ == "__main__":

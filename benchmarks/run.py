@@ -19,6 +19,8 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 TABLES = {
     "main_method": ("main_method", "measure"),
     "races": ("precision", "races"),
+    "step_cost": ("time_step", "cost"),
+    "step_coverage": ("time_step", "coverage"),
     "throughput": ("throughput", "measure"),
     "growth": ("growth", "measure"),
     "precision": ("precision", "measure"),

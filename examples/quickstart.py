@@ -8,7 +8,7 @@ problem = Problem(
     x0=[-1.0],
     target=sets.Box(low=[1.0]),
     running_cost=1.0,
-    dt=0.005,
+    dt="auto",
 )
 model = ControlledISEstimator(random_state=0).fit(problem)
 estimate = model.estimate(rtol=1e-3)

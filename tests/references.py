@@ -12,9 +12,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
-from rare_is import catalog
+from rare_is import Problem, catalog, sets
 
 
 class Reference(NamedTuple):
@@ -77,4 +77,76 @@ REFERENCES = {
     # Euler steps of a price are skewed, which lowers a tail z = 5.5 deviations out by about
     # volatility * dt * z^3 / 2 = 1.7 %.
     "barrier": Reference(catalog.geometric_barrier, barrier_probability(), 0.025),
+}
+
+
+def _automatic(**fields):
+    return partial(Problem, dt="auto", **fields)
+
+
+def _tail(threshold, **fields):
+    return _automatic(x0=[0.0], target=sets.Box(low=[threshold]), stop_at_target=False, **fields)
+
+
+def _quadrant_survival(x, y, time):
+    """Return the chance that Brownian motion from (x, y) stays out of the negative quadrant.
+
+    It is the Bessel series for a wedge of angle 3 pi / 2.
+    """
+    angle, z = 1.5 * math.pi, (x * x + y * y) / (4 * time)
+    theta, k = math.atan2(y, x) + math.pi / 2, np.arange(1, 200, 2)
+    order = k * math.pi / angle
+    bessels = special.ive((order + 1) / 2, z) + special.ive((order - 1) / 2, z)
+    return math.sqrt(8 * z / math.pi) * float((np.sin(order * theta) / k) @ bessels)
+
+
+#: Problems with `dt="auto"`, and their continuous-time answers: the limits above that are known to
+#: four digits, and closed forms.
+CONTINUOUS = {
+    name: (partial(reference.make, dt="auto"), reference.limit)
+    for name, reference in REFERENCES.items()
+    if reference.limit and name != "wells-2d"
+} | {
+    "ou": (partial(catalog.ornstein_uhlenbeck, dt="auto"), math.exp(0.499977)),
+    "stiff": (
+        _tail(0.15, drift=lambda x: -500 * x, sigma=1.0, horizon=0.1),
+        stats.norm.sf(0.15 * math.sqrt(1000)),
+    ),
+    "driven": (
+        _tail(4.0, drift=lambda x, t: 0 * x + 20 * (40 * t[:, None]).sin(), sigma=1.0, horizon=1.0),
+        stats.norm.sf(4 - (1 - math.cos(40)) / 2),
+    ),
+    "feller": (
+        _automatic(
+            drift=lambda x: x,
+            sigma=lambda x: (2 * x).sqrt(),
+            x0=[10.0],
+            target=sets.Box(high=[0.0]),
+            horizon=2.0,
+        ),
+        math.exp(-10 / (1 - math.exp(-2))),
+    ),
+    # Levy's arcsine law.
+    "occupation": (
+        _automatic(sigma=1.0, x0=[0.0], horizon=1.0, running_cost=lambda x: 4.0 * (x[:, 0] > 0)),
+        special.ive(0, 2),
+    ),
+    "corner": (
+        _automatic(sigma=1.0, x0=[1.0, 0.5], target=sets.Box(high=0.0), horizon=0.25),
+        1 - _quadrant_survival(1.0, 0.5, 0.25),
+    ),
+    "sphere": (
+        _automatic(sigma=1.0, x0=[2.0, 0, 0], target=sets.Ball(0.0, 0.5), horizon=0.25),
+        0.25 * 2 * stats.norm.sf(3),
+    ),
+    "metres and picoseconds": (
+        _automatic(
+            potential=lambda x: 1e-6 * ((x[:, 0] / 1e-9) ** 2 - 1) ** 2,
+            temperature=1e-6 / 4,
+            x0=[-1e-9],
+            target=sets.Box(low=[1e-9]),
+            running_cost=1e12,
+        ),
+        REFERENCES["well-4"].limit,
+    ),
 }

@@ -6,19 +6,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.random import SeedSequence
 from scipy import special
 
 from rare_is.controls._base import Control
+from rare_is.engines._audit import relaxation_rates
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
 from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._jump import JumpProblem
 from rare_is.problems._mdp import MDP
-from rare_is.problems._seams import lattice_of, stepping_of
+from rare_is.problems._seams import lattice_of, starts_of, stepping_of
 from rare_is.results._diagnostics import FALSE_ALARM
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._rate import RateEstimate
@@ -35,8 +37,10 @@ def burn_in(problem: BaseProblem, control: Control) -> int:
     """Return how many steps of a long path are discarded. As many again are averaged over."""
     if cap := getattr(problem, "max_steps", None):
         return max(cap // 2, 2)
-    if isinstance(problem, Problem):
-        return int(np.clip(20 / stepping_of(problem).dt, 4000, 100_000))
+    if isinstance(problem, Diffusion):  # twenty times the time to relax near the start
+        x = torch.from_numpy(starts_of(problem)[:8])
+        rate = float(relaxation_rates(problem, x, torch.zeros_like(x[:, 0])).max())
+        return int(np.clip(20 / (rate * stepping_of(problem).dt or 1e-3), 4000, 100_000))
     if isinstance(problem, MDP | JumpProblem):
         return 10_000
     if (states := getattr(control, "states", None)) is not None:
