@@ -109,7 +109,9 @@ def test_a_given_epsilon_is_kept_and_does_not_enter_the_value():
 
 def test_a_tail_from_several_starts():
     fields = {"target": Box(low=3.0), "horizon": 1.0, "stop_at_target": False, "dt": 0.02}
-    model = LSMCSolver(random_state=0).fit(Problem(x0=[[0.0], [0.5]], sigma=1.0, **fields))
+    problem = Problem(x0=[[0.0], [0.5]], sigma=1.0, **fields)
+    # With the default paths, value_ is some 2 % low and scatters by as much.
+    model = LSMCSolver(n_paths=16_384, random_state=0).fit(problem)
     expected = stats.norm.sf([3.0, 2.5]).mean()
     assert model.value_ == pytest.approx(expected, rel=0.05)
     assert_unbiased(model, expected)
@@ -176,5 +178,5 @@ def test_refusals(settings, problem, message):
 
 def test_a_target_out_of_reach_is_an_error():
     fields = {"sigma": [1.0, 0.0], "target": Box(low=[-np.inf, 1.0]), "horizon": 0.05}
-    with pytest.raises(SimulationError, match=r"No path counted.*ControlledISEstimator"):
+    with pytest.raises(SimulationError, match=r"Hardly a path counts.*ControlledISEstimator"):
         LSMCSolver().fit(Problem(x0=[0.0, 0.0], **fields))

@@ -27,7 +27,7 @@ def gradients(n_batches, heat=1.0, **settings):
     """Return estimates of dJ/dc at the constant control c = 0.5."""
     model = ReinforceControlLearner(hidden_layer_sizes=(4,), **settings)
     training = model._start(LINEAR, SeedSequence(0), 1)
-    training.heat = heat
+    training.easing.amount = 2 * math.log(heat)
     training.network.layers[-1].bias.data.fill_(0.5)
     batches = (
         training.engine.simulate(training.control, 64, SeedSequence(k), record=1, heat=heat)

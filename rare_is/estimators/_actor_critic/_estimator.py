@@ -3,20 +3,22 @@
 import copy
 import os
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
 
+from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._chain import ChainTable, check_times, states_of
+from rare_is.controls._network import NetworkControl, check_hidden
 from rare_is.engines._chain import SAMPLE_STEPS
 from rare_is.engines._seeds import child
-from rare_is.estimators._actor_critic._listed import ListedTraining
-from rare_is.estimators._actor_critic._network import NetworkTraining
-from rare_is.estimators._actor_critic._settings import resolve
+from rare_is.estimators._actor_critic import _chain, _diffusion
+from rare_is.estimators._actor_critic._settings import Learned, Settings
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
 from rare_is.estimators._shared._waves import Budget
@@ -27,13 +29,27 @@ from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import is_time_dependent, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
+#: How the training of each kind of problem starts.
+_STARTS = {ChainProblem: _chain.start, Problem: _diffusion.start}
+_EPISODIC = ("returns", "baseline", "actor_critic")
+_CONTINUING = ("differential", "discounted")
+_APPROXIMATIONS = ("auto", "table", "linear", "network")
+T = TypeVar("T")
+
+
+def _optional(
+    check: Callable[..., T], name: str, value: object, *bounds: float, **how: bool
+) -> T | None:
+    return None if value is None else check(name, value, *bounds, **how)
+
 
 class KLActorCritic(DoobEstimator, IterativeEstimator):
     """Learns the dynamics of rare trajectories by KL-regularised reinforcement learning.
 
     It maximises the mean of a path's log weight less its log likelihood ratio. That return falls
     short of `ln Psi` by the KL divergence to the exact ensemble (Rose, Mair and Garrahan 2021).
-    It takes a `ChainProblem`, or a diffusion `Problem`, with or without an end.
+    It takes a `ChainProblem`, or a diffusion `Problem`, with or without an end. Where a
+    diffusion's paths hardly ever count, it starts with more noise and lowers it.
 
     Parameters
     ----------
@@ -117,8 +133,8 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
     -6.46
     """
 
-    _problem_types = (ChainProblem, Problem)
-    _learned_: dict[str, Any]
+    _problem_types = tuple(_STARTS)
+    _learned_: Learned
 
     def __init__(
         self,
@@ -193,12 +209,10 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         Paths
             Those of a long-time problem have its `max_steps` steps, or else 1000.
         """
-        problem, model = getattr(self, "problem_", None), self
-        if isinstance(problem, Problem) and stopping_of(problem).is_long_time:
-            model, horizon = (
-                copy.copy(self),
-                (problem.max_steps or SAMPLE_STEPS) * stepping_of(problem).dt,
-            )
+        check_is_fitted(self)
+        problem, model = self.problem_, copy.copy(self)
+        if isinstance(self.control_, NetworkControl) and stopping_of(problem).is_long_time:
+            horizon = (problem.max_steps or SAMPLE_STEPS) * stepping_of(problem).dt
             model.problem_ = problem.replace(horizon=horizon, terminal_cost=0.0)
         return DoobEstimator.sample(model, n_paths, random_state=random_state, n_jobs=n_jobs)
 
@@ -223,25 +237,56 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
 
     def _check_problem(self, problem: BaseProblem) -> None:
         super()._check_problem(problem)
-        if (
-            isinstance(problem, Problem)
-            and stopping_of(problem).is_long_time
-            and is_time_dependent(problem)
-        ):
+        if stopping_of(problem).is_long_time and is_time_dependent(problem):
             raise ValueError(
                 "A long-time problem (horizon=inf) cannot have functions of t. Make the phase a "
                 "coordinate, or give a finite horizon and use ControlledISEstimator."
             )
 
-    def _start(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> Training:
-        settings, warm = resolve(self, problem), self._learned_ if self._is_warm else None
-        if isinstance(problem, ChainProblem) and settings.approximation != "network":
-            listed = problem._listed(thorough=settings.features is None) is not None
-            if listed:
-                return ListedTraining(problem, settings, seed, warm)
-        return NetworkTraining(self._engine(problem, n_jobs), settings, seed, warm)
+    def _start(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> Training:
+        start = next(_STARTS[kind] for kind in type(problem).__mro__ if kind in _STARTS)
+        settings, warm = self._settings(problem), self._learned_ if self._is_warm else None
+        return start(self._engine(problem, n_jobs), settings, seed, warm)
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _settings(self, problem: BaseProblem) -> Settings:
+        algorithm = check_choice("algorithm", self.algorithm, ("auto", *_EPISODIC, *_CONTINUING))
+        is_long = stopping_of(problem).is_long_time
+        suited = _CONTINUING if is_long else _EPISODIC
+        if algorithm == "auto":
+            algorithm = "differential" if is_long else "actor_critic"
+        if algorithm not in suited:
+            kind = "a long-time problem" if is_long else "a problem whose paths end"
+            raise ValueError(f"algorithm={algorithm!r} does not suit {kind}; use one of {suited}.")
+        expected = check_choice("expected", self.expected, ("auto", False, True))
+        discount = check_real("discount", self.discount, 0, 1)
+        settings = Settings(
+            algorithm=algorithm,
+            approximation=check_choice("approximation", self.approximation, _APPROXIMATIONS),
+            expected=None if expected == "auto" else bool(expected),
+            trace_decay=_optional(check_real, "trace_decay", self.trace_decay, 0, 1, closed=True),
+            n_step=_optional(check_int, "n_step", self.n_step) or 0,
+            discount=discount if algorithm == "discounted" else 1.0,
+            actor_rate=_optional(check_real, "learning_rate", self.learning_rate, 0),
+            critic_rate=_optional(check_real, "critic_rate", self.critic_rate, 0),
+            average_rate=_optional(check_real, "average_rate", self.average_rate, 0, 1),
+            batch_size=_optional(check_int, "batch_size", self.batch_size),
+            update_every=_optional(check_int, "update_every", self.update_every),
+            features=self.features,
+            n_modes=check_int("n_modes", self.n_modes),
+            hidden=check_hidden("hidden_layer_sizes", self.hidden_layer_sizes),
+            replay=check_int("replay", self.replay, 0),
+            target_rate=check_real("target_rate", self.target_rate, 1e-9, 1, closed=True),
+            penalty=_optional(check_real, "penalty", self.penalty, 0),
+        )
+        looks_ahead = settings.expected or settings.n_step or self.trace_decay is not None
+        if looks_ahead and not settings.bootstraps:
+            raise ValueError(
+                f"algorithm={algorithm!r} learns from whole returns. Use algorithm='actor_critic' "
+                "with expected, n_step or trace_decay."
+            )
+        return settings
+
+    def _fit(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         fitted = super()._fit(problem, seed, n_jobs)
         fitted["_has_critic_"] = self.algorithm != "returns"
         if not stopping_of(problem).is_long_time:
@@ -255,6 +300,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
             "scgf_": rate.value,
             "scgf_stderr_": rate.stderr,
             "scgf_is_lower_bound_": True,
+            "_settled_": rate.reliable,
         }
 
     def _log_psi(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
@@ -262,7 +308,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         if isinstance(control, ChainTable):
             return control._value(X, t)
         actor, critic = self._learned_["actor"], self._learned_["critic"]
-        if isinstance(problem, Problem):
+        if isinstance(actor, NetworkControl):
             return actor._in_batches(lambda x, t: critic(actor.frame(x), t)[:, 0], X, t)
         x = states_of(problem, X)
         times = check_times(t, len(x), stepping_of(problem).horizon_steps)

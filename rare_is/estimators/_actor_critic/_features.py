@@ -8,7 +8,7 @@ from rare_is._util._validation import check_memory
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._graph import Graph, state_name
-from rare_is.problems._seams import stopping_of
+from rare_is.problems._seams import chain_of, stopping_of
 
 
 class ChainFeatures:
@@ -16,12 +16,12 @@ class ChainFeatures:
 
     def __init__(self, features: Any, problem: ChainProblem) -> None:
         self.table, self.function, self.takes_time = None, None, False
-        if problem._has_matrix and not callable(features):
-            self.table = problem._states.features(features)
+        if (labelled := chain_of(problem).states) is not None and not callable(features):
+            self.table = labelled.features(features)
             return
         self.function = ChainFunction(features, "features", timed=True)
         self.takes_time = self.function.takes_time and stopping_of(problem).horizon is not None
-        _, states, times = problem._sample_steps()
+        _, states, times = chain_of(problem).sample_steps()
         self.function.probe(states, t=times - 1)
 
     def __call__(self, x: np.ndarray, t: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ from numpy.random import SeedSequence
 from rare_is.controls._chain import ChainTable
 from rare_is.estimators._actor_critic import _kernels as kernels
 from rare_is.estimators._actor_critic._features import check_size, fourier_features
-from rare_is.estimators._actor_critic._settings import Settings
+from rare_is.estimators._actor_critic._settings import Learned, Settings
 from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import FREE, Graph, row_logsumexp
-from rare_is.problems._seams import stepping_of
+from rare_is.problems._seams import chain_of, stepping_of
 
 #: The largest error in an iteration at which a table counts as exact.
 _TOLERANCE = 1e-5
@@ -48,14 +48,14 @@ class ListedTraining(Training):
     """Algorithms 1 to 5 with a table or linear features."""
 
     def __init__(
-        self, problem: ChainProblem, settings: Settings, seed: SeedSequence, warm: Any
+        self, problem: ChainProblem, settings: Settings, seed: SeedSequence, warm: Learned | None
     ) -> None:
-        graph = self.graph = problem._require_listed("This approximation")
+        graph = self.graph = chain_of(problem).require_listed("This approximation")
         self.settings, self.rng = settings, np.random.default_rng(seed)
         self.max_steps = 0 if graph.is_long_time else stepping_of(problem).max_steps
         self.is_table = settings.approximation == "table"
         #: Updates are then sweeps of the Bellman equation along the path, without noise.
-        self.is_exact = self.is_table and settings.expected and settings.trace(0.0) == 0
+        self.is_exact = self.is_table and bool(settings.expected) and settings.trace(0.0) == 0
         self.seeks_convergence = self.is_exact and not graph.is_long_time
         self.is_softened = is_softened(graph)
         n_times = graph.horizon or 1
@@ -100,7 +100,7 @@ class ListedTraining(Training):
             best = np.maximum(best, 0.0 if graph.stops.any() else best)
             self.critic += np.cumsum(best[::-1])[::-1, None]
 
-    def _go_on_from(self, warm: dict[str, Any]) -> None:
+    def _go_on_from(self, warm: Learned) -> None:
         for name in ("actor", "critic", "average"):
             if getattr(warm.get(name), "shape", None) != getattr(self, name).shape:
                 raise ValueError(
@@ -170,7 +170,7 @@ class ListedTraining(Training):
             (self.actor, self.critic, self.features, self.norms, self.average),
             rates,
             (n_steps, stretch, horizon, self.max_steps, settings.n_step),
-            settings.expected,
+            bool(settings.expected),
             n_steps == 0,
             starts,
             self.walker if n_steps else np.zeros(5),

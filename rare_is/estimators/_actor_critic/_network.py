@@ -1,5 +1,6 @@
 """Trains networks in torch, with the replay and target network of Rose et al., section 4.3."""
 
+import abc
 import collections
 import copy
 import math
@@ -10,18 +11,18 @@ import torch
 from numpy.random import SeedSequence
 from torch import Tensor
 
-from rare_is.controls._network import NetworkControl
+from rare_is.controls._base import Control
+from rare_is.controls._chain_network import Perceptron
 from rare_is.engines._base import Engine
-from rare_is.engines._seeds import child
+from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._actor_critic._kernels import look_ahead
-from rare_is.estimators._actor_critic._listed import tabulated
-from rare_is.estimators._actor_critic._models import build
-from rare_is.estimators._actor_critic._settings import Settings
-from rare_is.estimators._actor_critic._steps import Batch, ChainSteps, GaussianSteps, StepModel
-from rare_is.estimators._actor_critic._walkers import Walkers
+from rare_is.estimators._actor_critic._settings import Learned, Settings
+from rare_is.estimators._actor_critic._steps import Batch, StepModel
+from rare_is.estimators._actor_critic._walkers import Pace, Walkers
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import Diverged, Training
-from rare_is.problems._chain import ChainProblem
 from rare_is.problems._seams import stepping_of
+from rare_is.results._paths import Outcome
 
 #: Gradient steps in an iteration, and the transitions in each.
 _UPDATES, _MINIBATCH = 8, 512
@@ -29,8 +30,6 @@ _UPDATES, _MINIBATCH = 8, 512
 _PATIENCE = 100
 #: Errors beyond this grow only logarithmically.
 _TAME = 3.0
-#: A network on a listed chain becomes a table, if that has no more cells than this.
-_LARGEST_TABLE = 10_000_000
 
 
 def _tamed(errors: Tensor) -> Tensor:
@@ -42,45 +41,74 @@ def _tamed(errors: Tensor) -> Tensor:
 class NetworkTraining(Training):
     """Walkers run a stretch each; then actor and critic learn from it and from an older one."""
 
-    def __init__(self, engine: Engine, settings: Settings, seed: SeedSequence, warm: Any) -> None:
+    #: What is known of a step, and the default lambda of the returns.
+    steps: type[StepModel]
+    trace: float
+
+    def __init__(
+        self, engine: Engine, settings: Settings, seed: SeedSequence, warm: Learned | None
+    ) -> None:
         problem = engine.problem
         self.engine, self.settings, self.seed = engine, settings, seed
         self.rng = np.random.default_rng(child(seed, "minibatches"))
-        self.is_chain = isinstance(problem, ChainProblem)
         self.dt = stepping_of(problem).dt
-        self.walkers, self.average = Walkers(problem, settings, self.rng), 0.0
+        self.walkers, self.average = Walkers(problem, settings, self._pace(), self.rng), 0.0
         if warm is None:
-            self.control, self.critic = build(engine, settings, seed)
+            self.easing = self._find_easing(None)
+            self.control, self.critic = self._build(torch_generator(child(seed, "weights")))
         else:
             self._go_on_from(warm)
-        self.model: StepModel = (ChainSteps if self.is_chain else GaussianSteps)(
-            problem, self.control, settings.features
-        )
+            self.easing = self._find_easing(self.control)
+        self.model = self.steps(problem, self.control, self.easing)
         self.target = copy.deepcopy(self.critic)
         groups = [{"params": list(net.parameters())} for net in (self.control, self.critic)]
         self.optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
         self.buffer: collections.deque[Batch] = collections.deque(maxlen=settings.replay)
 
-    def _go_on_from(self, warm: dict[str, Any]) -> None:
-        problem, actor = self.engine.problem, warm["actor"]
-        if self.is_chain:
-            suits = getattr(getattr(actor, "_problem", None), "dim", None) == problem.dim
-        else:
-            suits = isinstance(actor, NetworkControl) and actor.dim == problem.dim
-        if not suits:
+    @abc.abstractmethod
+    def _pace(self) -> Pace: ...
+
+    @abc.abstractmethod
+    def _build(self, generator: torch.Generator) -> tuple[Control, Perceptron]:
+        """Return a control that does nothing yet, and a critic."""
+
+    @abc.abstractmethod
+    def _adopt(self, actor: object) -> bool:
+        """Make an earlier fit's actor serve this problem, and tell whether it can."""
+
+    def _find_easing(self, control: Control | None) -> Easing:
+        """Return the problem to begin with."""
+        return Easing()
+
+    def _visited(self, control: Control, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return states and times that the untrained dynamics visits, up to any horizon."""
+        length = stepping_of(self.engine.problem).horizon_steps or length
+        options = {"max_steps": length, "record": max(length // 64, 1), **self.easing.options()}
+        paths = self.engine.simulate(control, 64, child(self.seed, "pilot"), **options)
+        self.engine.audit(paths)
+        assert paths.steps is not None
+        sound = paths.outcomes != Outcome.DIVERGED
+        kept = sound[paths.steps.path_index]
+        return (
+            np.concatenate([paths.steps.states[kept], paths.final_states[sound]]),
+            np.append(paths.steps.times[kept], paths.final_times[sound]),
+        )
+
+    def _go_on_from(self, warm: Learned) -> None:
+        self.control, self.critic = copy.deepcopy((warm["actor"], warm["critic"]))
+        if not self._adopt(self.control):
             raise ValueError(
                 "warm_start=True needs the kind of problem, the dimension and the approximation "
                 "of the last fit. Set warm_start=False."
             )
-        self.control, self.critic = copy.deepcopy((warm["actor"], warm["critic"]))
-        if self.is_chain:
-            self.control._problem = problem
         self.average = warm["average"] * (self.settings.algorithm == "differential")
         self.walkers.penalty = self.settings.penalty or warm["penalty"]
 
     def step(self, iteration: int) -> dict[str, Any]:
-        paths = self.walkers.run(self.engine, self.control, child(self.seed, iteration))
-        fresh = self.model.batch(paths, self.settings.expected, self.rng)
+        paths = self.walkers.run(
+            self.engine, self.control, child(self.seed, iteration), self.easing
+        )
+        fresh = self.model.batch(paths, bool(self.settings.expected), self.rng)
         batch = fresh
         if self.buffer:
             old = self.buffer[self.rng.integers(len(self.buffer))]
@@ -96,6 +124,9 @@ class NetworkTraining(Training):
             rate = self.settings.average_rate or 0.2
             self.average += rate * float(errors.mean())
         self._update(batch, iteration)
+        if self.easing.follow(self.walkers.ended):
+            self.buffer.clear()  # its steps belong to another problem
+        self.seeks_convergence = self.easing.amount > 0
         return row | {"td_error": float(np.abs(errors).mean()), "n_steps": len(errors)}
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -118,7 +149,7 @@ class NetworkTraining(Training):
         errors = _tamed(mean - here).double().numpy()
         # Later steps count as far as the current policy would have made them (Retrace).
         ratios = (log_taken - batch["log_mu"]).clamp(max=0).exp().double().numpy()
-        trace = settings.trace(0.8 if self.is_chain else 0.95) * settings.discount
+        trace = settings.trace(self.trace) * settings.discount
         decays = (
             trace * ~batch["last"].numpy() * (ratios if settings.expected else np.roll(ratios, -1))
         )
@@ -171,17 +202,5 @@ class NetworkTraining(Training):
         actor.zero_grad()
         critic.zero_grad()
         learned = {"actor": actor, "critic": critic, "average": self.average}
-        fitted = {"control_": actor, "_learned_": learned | {"penalty": self.walkers.penalty}}
-        graph = self.engine.problem._listed() if self.is_chain else None
-        if graph is None or (graph.horizon or 1) * len(graph.indices) > _LARGEST_TABLE:
-            return fitted | {"engine_": self.engine.name}
-        (table, rows), policies, values = graph.tilted, [], []
-        with torch.no_grad():
-            for t, row in enumerate(rows):
-                times = np.full(graph.n_states, t)
-                inputs = self.model.inputs(graph.states, times)
-                shifts = actor.network(inputs, times).numpy()[graph.sources, graph.labels]
-                policies.append(graph.policy(table[row] + shifts))
-                values.append(critic(inputs, times)[:, 0].double().numpy())
-        control = tabulated(graph, np.array(policies), np.array(values))
-        return fitted | {"control_": control, "engine_": self.engine.name}
+        learned["penalty"] = self.walkers.penalty
+        return {"control_": actor, "engine_": self.engine.name, "_learned_": learned}

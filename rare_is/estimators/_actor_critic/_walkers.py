@@ -1,17 +1,18 @@
 """The paths that a network learns from: many walkers, each run a stretch at a time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import SeedSequence
 
+from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
-from rare_is.estimators._actor_critic._listed import is_softened
 from rare_is.estimators._actor_critic._settings import Settings
 from rare_is.estimators._actor_critic._steps import Batch
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import Diverged
-from rare_is.problems._chain import ChainProblem
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._seams import is_time_dependent, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
@@ -21,32 +22,40 @@ _MARGIN = 5.0
 _LIFETIMES = 4
 
 
-def _batch_size(problem: Any) -> int:
-    """Return the default steps in an iteration. With many moves, each costs and teaches more."""
-    if not isinstance(problem, ChainProblem):
-        return 8192
-    n_moves = problem._moves_from(starts_of(problem)[:1], np.zeros(1, np.int64)).log_p.size
-    return int(np.clip(2**15 // n_moves, 512, 4096))
+class Pace(NamedTuple):
+    """What suits a kind of problem, where the user has not chosen."""
+
+    #: Steps in an iteration, and in a stretch.
+    batch_size: int
+    stretch: int
+    #: The fewest stretches after which a walker is taken to have wandered off.
+    lifetime: int
+    #: Batches tell which steps are "penalised".
+    is_softened: bool = False
 
 
 class Walkers:
     """Keeps the walkers' states and sums, and the penalty for a failed path."""
 
-    def __init__(self, problem: Any, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(
+        self, problem: BaseProblem, settings: Settings, pace: Pace, rng: np.random.Generator
+    ) -> None:
         self.problem, self.rng = problem, rng
-        is_chain = isinstance(problem, ChainProblem)
-        usual = (32 if is_chain else 128) if settings.bootstraps else 10_000
-        stretch = settings.update_every or stepping_of(problem).horizon_steps or usual
-        self.stretch = min(stretch, stepping_of(problem).max_steps)
-        self.size = max((settings.batch_size or _batch_size(problem)) // self.stretch, 1)
+        self.stepping = stepping_of(problem)
+        usual = pace.stretch if settings.bootstraps else 10_000
+        stretch = settings.update_every or self.stepping.horizon_steps or usual
+        self.stretch = min(stretch, self.stepping.max_steps)
+        self.size = max((settings.batch_size or pace.batch_size) // self.stretch, 1)
         if settings.batch_size is None and self.stretch > usual:
             self.size = max(self.size, min(64, 2**16 // self.stretch + 8))
         #: All walkers then share one clock, so that they get stretches of one length.
         self.timed = is_time_dependent(problem)
-        self.is_softened = is_chain and is_softened(problem._listed())
+        self.is_softened = pace.is_softened
         self.penalty, self.adapts = settings.penalty or _MARGIN, settings.penalty is None
         #: The age at which a walker is taken to have wandered off.
-        self.patience = self.least_patience = float(usual * (1 if is_chain else 16))
+        self.patience = self.least_patience = float(usual * pace.lifetime)
+        #: The log weights of the paths that ended in the last stretch.
+        self.ended = np.zeros(0)
         self._start_all()
 
     def _starts(self, n: int) -> np.ndarray:
@@ -57,7 +66,7 @@ class Walkers:
         #: The return, entropy and penalised steps of each walker's path so far.
         self.sums = np.zeros((self.size, 3))
 
-    def run(self, engine: Engine, control: Any, seed: SeedSequence) -> Paths:
+    def run(self, engine: Engine, control: Control, seed: SeedSequence, easing: Easing) -> Paths:
         """Return the next stretch of each walker, without moving them on."""
         now = int(self.clocks.max()) if self.timed else 0
         paths = engine.simulate(
@@ -68,6 +77,7 @@ class Walkers:
             starts=self.states,
             start_steps=np.full(len(self.states), now),
             max_steps=now + self.stretch,
+            **easing.options(),
         )
         if (paths.outcomes == Outcome.DIVERGED).any():
             raise Diverged(f"{engine.audit(paths)[0]} Or lower learning_rate.")
@@ -83,7 +93,7 @@ class Walkers:
         surprises = np.bincount(index, -batch["log_mu"].numpy(), n)
         if stopping_of(self.problem).is_long_time:
             returns = returns + values(paths.final_states) - values(self.states)
-            duration = paths.n_steps.sum() * stepping_of(self.problem).dt
+            duration = paths.n_steps.sum() * self.stepping.dt
             failed = paths.outcomes == Outcome.AVOID
             self.states = np.where(failed[:, None], self._starts(n), paths.final_states)
             return {
@@ -98,6 +108,7 @@ class Walkers:
         self.sums[:, 1] += surprises
         if self.is_softened:
             self.sums[:, 2] += np.bincount(index, batch["penalised"].numpy(), n)
+        self.ended = np.where(paths.counted, self.sums[:, 0], -np.inf)[ended]
         shown = self.sums[ended] if ended.any() else self.sums
         row = {
             "return": shown[:, 0].mean(),
@@ -115,18 +126,18 @@ class Walkers:
 
     def _oldest(self, stopped: np.ndarray) -> float:
         """Return the age at which walkers start again. They are cut, and have not failed."""
-        if stepping_of(self.problem).horizon_steps:
-            return stepping_of(self.problem).max_steps
+        if self.stepping.horizon_steps:
+            return self.stepping.max_steps
         # While the limit binds, the paths that stop are nearly as old as it, and so it grows.
         wanted = _LIFETIMES * self.clocks[stopped].mean() if stopped.any() else 1.1 * self.patience
         self.patience += 0.2 * (max(wanted, self.least_patience) - self.patience)
-        return min(self.patience, stepping_of(self.problem).max_steps)
+        return min(self.patience, self.stepping.max_steps)
 
     def _restart(self, states: np.ndarray, ended: np.ndarray) -> None:
         if not self.timed:
             self.states = np.where(ended[:, None], self._starts(len(states)), states)
             self.clocks[ended], self.sums[ended] = 0, 0
-        elif ended.mean() < (1 if stepping_of(self.problem).horizon_steps else 0.9):
+        elif ended.mean() < (1 if self.stepping.horizon_steps else 0.9):
             self.states, self.clocks = states[~ended], self.clocks[~ended]
             self.sums = self.sums[~ended]
         else:

@@ -21,10 +21,10 @@ _PRODUCT_SIZES = {"gaussian": {1: 20, 2: 11, 3: 5}, "polynomial": {1: 9, 2: 7, 3
 _ADDITIVE_BUDGET = 120
 
 
-def given_frame(name: str, function: Any, problem: Problem) -> Frame:
+def given_frame(name: str, function: object, problem: Problem) -> Frame:
     """Return the frame whose coordinates are a user's function, or a list of them."""
     states = probe_states(starts_of(problem))
-    listed = function if isinstance(function, list | tuple) else [function]
+    listed: Any = function if isinstance(function, list | tuple) else [function]
     if not listed:
         raise ValueError(f"{name} must hold at least one function; got {shown(function)}.")
     wrapped = [UserFunction(entry, name, "columns", states) for entry in listed]
@@ -33,7 +33,7 @@ def given_frame(name: str, function: Any, problem: Problem) -> Frame:
     return Frame(dynamics_of(problem).noise, states.new_zeros((0, problem.dim)), wrapped)
 
 
-def choose_frame(problem: Problem, features: Any, states: np.ndarray) -> Frame:
+def choose_frame(problem: Problem, features: object, states: np.ndarray) -> Frame:
     """Return the user's coordinates; or x, with what else the terminal condition depends on."""
     if features is not None:
         return given_frame("features", features, problem)
@@ -42,7 +42,9 @@ def choose_frame(problem: Problem, features: Any, states: np.ndarray) -> Frame:
         for region in (stopping_of(problem).target, stopping_of(problem).avoid)
         if region is not None
     ]
-    candidates: list[Any] = [LevelFeature(region) for region in regions if not region._is_flat]
+    candidates: list[LevelFeature | UserFunction] = [
+        LevelFeature(region) for region in regions if not region._is_flat
+    ]
     terminal = functions_of(problem).get("terminal_cost")
     if terminal is not None and not (terminal.opaque or terminal.takes_time):
         candidates.append(terminal)
@@ -108,10 +110,12 @@ def make_basis(
     )
 
 
-def _groups(frame: Frame, sizes: dict[int, int], size: int | None) -> list[Any]:
+def _groups(
+    frame: Frame, sizes: dict[int, int], size: int | None
+) -> list[tuple[Sequence[Sequence[int]], int]]:
     """Use products of the main coordinates if they are few, and otherwise a sum over them."""
     n_main = frame.n_linear or frame.size
-    groups: list[Any] = []
+    groups: list[tuple[Sequence[Sequence[int]], int]] = []
     if n_main in sizes:
         groups.append(([range(n_main)], size or sizes[n_main]))
     elif size or _ADDITIVE_BUDGET // n_main >= 3:

@@ -13,13 +13,15 @@ from scipy import special
 
 from rare_is._util._validation import check_real
 from rare_is.controls._base import DiffusionControl
-from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
 from rare_is.estimators._backward._residuals import split_costs
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import IterativeEstimator
+from rare_is.estimators._shared._sampler import first_hits
 from rare_is.estimators._shared._waves import Budget, draw_estimate
 from rare_is.exceptions import ReliabilityWarning, SimulationError
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._diagnostics import MAX_TAIL_INDEX
@@ -29,7 +31,6 @@ from rare_is.results._paths import Outcome, Paths
 VALUE_TOLERANCE = 0.05
 #: Steps at which training paths without a horizon are cut at first, and at most.
 FIRST_LIMIT, LAST_LIMIT = 4000, 100_000
-_PILOT_PATHS = 512
 _CHECK = Budget(n_paths=2**15, rtol=0.008)
 
 
@@ -37,7 +38,7 @@ _CHECK = Budget(n_paths=2**15, rtol=0.008)
 class Pilot:
     """A first look at the paths, with the noise raised until enough of them count."""
 
-    heat: float
+    easing: Easing
     paths: Paths
 
     @property
@@ -65,33 +66,10 @@ def _thinned(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 def run_pilot(engine: Engine, control: DiffusionControl, seed: SeedSequence) -> Pilot:
-    """Find the least noise at which the event is common, and record paths there."""
-    problem = engine.problem
-    limit = stepping_of(problem).horizon_steps or FIRST_LIMIT
-    wanted = 0.03 if stopping_of(problem).can_fail else 0.8
-    best, best_share, pilots = 1.0, 0.0, []
-    for heat in 1.25 ** np.arange(24):
-        paths = engine.simulate(control, _PILOT_PATHS, seed, heat=heat, max_steps=limit)
-        if heat == 1:
-            engine.audit(paths)
-        elif (paths.outcomes == Outcome.DIVERGED).mean() > 0.05:
-            break
-        pilots.append(paths)
-        share = paths.counted.mean()
-        if share > 1.2 * best_share:
-            best, best_share = float(heat), share
-        if share >= wanted or (best_share > 0.01 and heat > 2 * best):
-            break
-    refuse_empty_target(problem, pilots)
-    if not best_share:
-        raise SimulationError(
-            "No path counted, even with far more noise, so there is nothing to learn from. Check "
-            "the sets and max_steps, pass init=, or use ControlledISEstimator, which also grows "
-            "the target."
-        )
-    every = max(min(limit, stepping_of(problem).max_steps) // 200, 1)
-    paths = engine.simulate(control, _PILOT_PATHS, seed, heat=best, max_steps=limit, record=every)
-    return Pilot(best, paths)
+    limit = stepping_of(engine.problem).horizon_steps or FIRST_LIMIT
+    # More noise spreads a basis thin. But where no path can fail, few may be cut.
+    share = 0.04 if stopping_of(engine.problem).can_fail else 0.8
+    return Pilot(*first_hits(engine, control, seed, limit, share))
 
 
 def log_mean(logs: np.ndarray) -> float:
@@ -112,12 +90,12 @@ def needs_epsilon(problem: Problem, pilot: Pilot) -> bool:
     return stopping_of(problem).can_fail or bool(np.isposinf(pilot.paths.costs).any())
 
 
-def check_epsilon(epsilon: Any) -> float | None:
+def check_epsilon(epsilon: float | None) -> float | None:
     """Return the log of a given epsilon, or None if it is left to the solver."""
     return None if epsilon is None else math.log(check_real("epsilon", epsilon, 0))
 
 
-class BSDESolver(IterativeEstimator):
+class BSDESolver(IterativeEstimator[Problem]):
     """Base of the solvers whose `value_` comes from a backward equation, and may be biased.
 
     `Training.result` gives `log_value_`, and `_regularisation_`: the logs of epsilon and of
@@ -127,16 +105,17 @@ class BSDESolver(IterativeEstimator):
     log_value_: float
     _regularisation_: tuple[float, float]
 
-    def _check_problem(self, problem: Any) -> None:
+    def _check_problem(self, problem: BaseProblem) -> None:
         super()._check_problem(problem)
-        if stepping_of(problem).max_steps < (stepping_of(problem).horizon_steps or 0):
+        stepping = stepping_of(problem)
+        if stepping.max_steps < (stepping.horizon_steps or 0):
             raise ValueError(
-                f"max_steps={problem.max_steps} cuts paths before the horizon, where "
+                f"max_steps={stepping.max_steps} cuts paths before the horizon, where "
                 f"{type(self).__name__} needs its terminal condition. Raise max_steps to "
-                f"{stepping_of(problem).horizon_steps}, or use MonteCarloEstimator."
+                f"{stepping.horizon_steps}, or use MonteCarloEstimator."
             )
 
-    def _fit(self, problem: Any, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
+    def _fit(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         began = time.perf_counter()
         fitted = super()._fit(problem, seed, n_jobs)
         budget = _CHECK

@@ -23,6 +23,7 @@ from rare_is.estimators._backward._bases import (
     slice_steps,
 )
 from rare_is.estimators._backward._shooting import EPSILON_SHARE, Shooting
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._learning import clock_of, starting_control
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import starts_of, stepping_of, stopping_of
@@ -209,7 +210,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             tol=tol,
             n_paths=n_paths,
             rows=_rows(control),
-            heat=pilot.heat if controlled else 1.0,
+            easing=pilot.easing if controlled else Easing(),
             limit=stepping_of(problem).horizon_steps or _bsde.FIRST_LIMIT,
             log_epsilon=log_epsilon,
             adapts=can_fail and fixed is None,
@@ -259,14 +260,12 @@ class DeepBSDESolver(_bsde.BSDESolver):
             frame = choose_frame(problem, self.features, states)
         with torch.no_grad():
             low, high = bounds(frame(torch.from_numpy(states)))
-        hidden = self._hidden()
+        hidden, stepping = self._hidden(), stepping_of(problem)
         generator = torch_generator(seed)
         if self.control == "network":
             clock = clock_of(problem)
             network = NetworkControl(frame, clock, hidden, self.activation, "force", generator)
-            span = (stepping_of(problem).horizon_steps or pilot.paths.n_steps.max()) * stepping_of(
-                problem
-            ).dt
+            span = (stepping.horizon_steps or pilot.paths.n_steps.max()) * stepping.dt
             network.place(low.numpy(), high.numpy(), span)
             return network.float()
         control: SlicedControl
@@ -275,7 +274,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             size = len(steps) * StepNetworksControl.slice_size(frame.size, hidden)
             check_memory(f"{len(steps)} networks", 48.0 * size, "Use control='network'.")
             control = StepNetworksControl(
-                frame, steps, stepping_of(problem).dt, hidden, self.activation, generator
+                frame, steps, stepping.dt, hidden, self.activation, generator
             )
         else:
             steps, _ = slice_steps(problem, None, _N_SLICES)

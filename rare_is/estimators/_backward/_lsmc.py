@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
 
 from rare_is._util._validation import as_states, check_choice, check_int, check_memory, check_real
 from rare_is.controls._simple import ZeroControl
@@ -21,10 +22,11 @@ from rare_is.estimators._backward._bases import (
     make_basis,
     slice_steps,
 )
-from rare_is.estimators._backward._regression import Regression, transitions
+from rare_is.estimators._backward._regression import Regression, Transitions, transitions
 from rare_is.estimators._backward._residuals import split_costs
 from rare_is.estimators._shared._iterative import Diverged
 from rare_is.estimators._shared._learning import DiffusionTraining, ValueMixin, starting_control
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import is_time_dependent, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
@@ -185,7 +187,7 @@ default="adaptive_gaussian"
         self.verbose = verbose
         self.random_state = random_state
 
-    def _check_problem(self, problem: Any) -> None:
+    def _check_problem(self, problem: BaseProblem) -> None:
         super()._check_problem(problem)
         if is_time_dependent(problem) and stopping_of(problem).horizon is None:
             raise ValueError(
@@ -202,7 +204,7 @@ class _Training(DiffusionTraining):
 
     def __init__(self, model: LSMCSolver, engine: Engine, seed: SeedSequence) -> None:
         problem = engine.problem
-        self.engine, self.seed = engine, seed
+        self.engine, self.seed, self.stepping = engine, seed, stepping_of(problem)
         self.n_paths = check_int("n_paths", model.n_paths, 16)
         self.stride = None if model.stride is None else check_int("stride", model.stride)
         self.tol = check_real("tol", model.tol, 0, closed=True)
@@ -260,9 +262,7 @@ class _Training(DiffusionTraining):
             raise Diverged("a regression gave NaN. Check that the basis is finite, or raise ridge.")
         self.drift = basis
 
-        limit = stepping_of(problem).horizon_steps or min(
-            int(20 * self.length) + 100, _bsde.LAST_LIMIT
-        )
+        limit = self.stepping.horizon_steps or min(int(20 * self.length) + 100, _bsde.LAST_LIMIT)
         trial = self.engine.simulate(basis, _TRIAL_PATHS, child(seed, "trial"), max_steps=limit)
         if (trial.outcomes == Outcome.DIVERGED).mean() > 0.5:
             raise Diverged("paths blew up under the new control. Raise ridge, or lower n_basis.")
@@ -297,19 +297,17 @@ class _Training(DiffusionTraining):
         return row
 
     def _regress(self, seed: SeedSequence) -> None:
-        problem, times = self.engine.problem, self.regression.control.steps
+        times = self.regression.control.steps
         options = self._beginnings(np.random.default_rng(child(seed, "starts")))
-        if (end := stepping_of(problem).horizon_steps) is not None:
+        if (end := self.stepping.horizon_steps) is not None:
             paths = self.engine.simulate(
                 self.drift, self.n_paths, seed, record=self.unit, **options
             )
             self.regression.backward(self._pieces(paths, times, end))
             return
         stride = self.stride or max(round(self.length / _TYPICAL_PIECES), 1)
-        stride = max(min(stride, stepping_of(problem).max_steps - 1), 1)
-        longest = min(
-            self.length * _MOST_PIECES / _TYPICAL_PIECES, stepping_of(problem).max_steps - 1
-        )
+        stride = max(min(stride, self.stepping.max_steps - 1), 1)
+        longest = min(self.length * _MOST_PIECES / _TYPICAL_PIECES, self.stepping.max_steps - 1)
         limit = max(int(longest // stride), 1) * stride
         # One step more records the state at the limit, from which a cut path is bootstrapped.
         options |= {"record": stride, "max_steps": limit + 1}
@@ -322,7 +320,7 @@ class _Training(DiffusionTraining):
         )
         self.regression.stationary(data)
 
-    def _pieces(self, paths: Paths, times: list[int] | None, limit: int) -> Any:
+    def _pieces(self, paths: Paths, times: list[int] | None, limit: int) -> Transitions:
         data = transitions(self.engine.problem, paths, self.log_epsilon, times, limit)
         if not len(data):
             raise Diverged("all paths blew up. Lower dt, or raise ridge.")
@@ -364,16 +362,12 @@ def _typical_length(paths: Paths) -> float:
     return float(paths.n_steps[paths.counted].mean())
 
 
-def _checked_starts(starts: Any, problem: Problem) -> Any:
+def _checked_starts(starts: ArrayLike | None, problem: Problem) -> np.ndarray | str | None:
     if starts is None or isinstance(starts, str):
         return check_choice("starts", starts, ("auto", None))
     states = as_states("starts", starts, problem.dim)
-    for region in (
-        stopping_of(problem).target if problem.stop_at_target else None,
-        stopping_of(problem).avoid,
-    ):
-        if region is not None:
-            states = states[(region._level(torch.from_numpy(states)) > 0).numpy()]
+    for region in stopping_of(problem).absorbing.values():
+        states = states[(region._level(torch.from_numpy(states)) > 0).numpy()]
     if not len(states):
         raise ValueError("starts must hold states outside target and avoid; got none.")
     return states

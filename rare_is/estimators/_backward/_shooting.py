@@ -23,6 +23,7 @@ from rare_is.estimators._backward._residuals import (
     summed_corrections,
 )
 from rare_is.estimators._shared._adam import Adam
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import Diverged
 from rare_is.estimators._shared._learning import DiffusionTraining
 from rare_is.problems._seams import stepping_of
@@ -33,8 +34,6 @@ from rare_is.results._tally import Tally
 _DECAY = 60
 #: Y_0 takes the step `_MEMORY / (k + _MEMORY)`, and so mostly recalls the last fifth of k steps.
 _MEMORY = 8
-#: Noise falls by this factor in each iteration whose weights are even enough.
-_COOLING = 1.03
 #: Epsilon adds this share of Psi. A smaller one makes the residuals of failed paths large.
 EPSILON_SHARE = 1.0
 #: Iterations between looks at epsilon.
@@ -60,7 +59,7 @@ class Shooting(DiffusionTraining):
     n_paths: int
     #: Recorded steps in one evaluation of the control.
     rows: int
-    heat: float
+    easing: Easing
     #: The step at which paths are cut.
     limit: int
     log_epsilon: float
@@ -78,7 +77,7 @@ class Shooting(DiffusionTraining):
         self.adam = Adam(self._parameters())
         self._keep()
         #: The noise and the residuals' spread of the best control so far, and its parameters.
-        self.best = (self.heat, math.inf), self.good
+        self.best = (self.easing.heat, math.inf), self.good
 
     def _parameters(self) -> list[torch.nn.Parameter]:
         control = self.control
@@ -104,8 +103,8 @@ class Shooting(DiffusionTraining):
             self.n_paths,
             child(self.seed, iteration),
             record=1,
-            heat=self.heat,
             max_steps=self.limit,
+            **self.easing.options(),
         )
         running, terminal = split_costs(problem, paths)
         terminal = regularised(terminal, self.log_epsilon)
@@ -115,11 +114,11 @@ class Shooting(DiffusionTraining):
         terminal[cut & ~np.isfinite(terminal)] = 0.0
         shots = paths.log_likelihood_ratios - running - terminal
         if self.drift is not None:
-            shots += summed_corrections(self.control, paths, dt, self.heat, self.rows)
+            shots += summed_corrections(self.control, paths, dt, self.easing.heat, self.rows)
         usable = np.isfinite(shots) & (paths.outcomes != Outcome.DIVERGED)
         if self._is_good(shots, usable):
             self._keep()
-            if (merit := (self.heat, float(shots[usable].std()))) < self.best[0]:
+            if (merit := (self.easing.heat, float(shots[usable].std()))) < self.best[0]:
                 self.best = merit, self.good
             self._move_y0(shots[usable], _bsde.log_discount(problem, paths, running))
         residuals = shots + self.y0 if self.squared else shots - shots[usable].mean()
@@ -132,9 +131,9 @@ class Shooting(DiffusionTraining):
             "ess_fraction": tally.ess / len(paths),
             "hit_fraction": tally.n_counted / len(paths),
             "epsilon": math.exp(self.log_epsilon),
-            "noise_factor": self.heat,
+            "noise_factor": self.easing.heat,
         }
-        self._advance(tally, cut.mean())
+        self._advance(paths, tally.log_value, cut.mean())
         self._test_convergence(row["loss"])
         return row
 
@@ -152,7 +151,7 @@ class Shooting(DiffusionTraining):
     def _test_convergence(self, loss: float) -> None:
         """Stop once the loss has ceased to fall by `tol`, and Y_0 is that precise."""
         self.losses = [*self.losses[1 - 2 * _PATIENCE :], loss]
-        if self.y0_age >= 2 * _PATIENCE and self.heat == 1:
+        if self.y0_age >= 2 * _PATIENCE and not self.easing.amount:
             earlier, recent = np.reshape(self.losses, (2, _PATIENCE)).mean(1)
             error = math.sqrt(recent / (self.n_paths * self.y0_age / 5))
             # Adam's iterates scatter, so stop on one of the better ones.
@@ -176,7 +175,7 @@ class Shooting(DiffusionTraining):
         # Residuals shrink by orders of magnitude, far faster than Adam forgets their scale.
         weights = torch.from_numpy(residuals / (np.linalg.norm(residuals) + 1e-100))
         gradient, dt = torch.zeros_like(self.adam.mean), stepping_of(self.engine.problem).dt
-        for owner, terms in corrections(self.control, paths, dt, self.heat, self.rows):
+        for owner, terms in corrections(self.control, paths, dt, self.easing.heat, self.rows):
             gradient += self.adam.gradient(weights[owner] @ terms)
         if gradient.isfinite().all():
             rate = self.learning_rate * min((self.adam.count + 1) / self.ramp, 1)
@@ -184,25 +183,25 @@ class Shooting(DiffusionTraining):
         elif residuals.all():  # otherwise a path that blew up has spoilt just this batch
             raise Diverged("the gradient is not finite. Lower learning_rate, or dt.")
 
-    def _advance(self, tally: Tally, cut_share: float) -> None:
+    def _advance(self, paths: Paths, log_value: float, cut_share: float) -> None:
         """Move the noise, epsilon and the length of paths towards those of the true problem."""
-        if cut_share > 0.02 and self.heat == 1 and self.age % _WINDOW == _WINDOW - 1:
+        if cut_share > 0.02 and not self.easing.amount and self.age % _WINDOW == _WINDOW - 1:
             self.limit = min(2 * self.limit, 8 * _bsde.FIRST_LIMIT)
-        if self.heat == 1:
+        if not self.easing.amount:
             self.age += 1
-        elif tally.ess > 0.1 * tally.n_paths:
-            self.heat, self.y0_age = max(self.heat / _COOLING, 1.0), 0
-        self.window.append(tally.log_value)
-        if not self.adapts or len(self.window) < (_WINDOW if self.heat == 1 else 2):
+        elif self.easing.follow(paths.log_weights):
+            self.y0_age = 0
+        self.window.append(log_value)
+        if not self.adapts or len(self.window) < (_WINDOW if not self.easing.amount else 2):
             return
         change = _bsde.log_mean(np.array(self.window)) - self.log_discount - self.log_epsilon
         change += math.log(EPSILON_SHARE)
         self.window = []
         if math.log(2) < abs(change) < math.inf:
             # The value stays as it is: only what epsilon adds to it changes.
-            log_value, self.y0_age = self._log_value(), 0
+            kept, self.y0_age = self._log_value(), 0
             self.log_epsilon += change
-            self.y0 = -float(np.logaddexp(log_value, self.log_epsilon + self.log_discount))
+            self.y0 = -float(np.logaddexp(kept, self.log_epsilon + self.log_discount))
 
     def _log_value(self) -> float:
         y0 = torch.tensor(self.y0, dtype=torch.float64)

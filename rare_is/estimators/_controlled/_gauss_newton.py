@@ -12,14 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from rare_is.controls._spline import SplineControl
-
-
-def efficiency(log_weights: np.ndarray) -> float:
-    """Return the effective sample size over the number of paths."""
-    if not (log_weights > -np.inf).any():
-        return 0.0
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.mean() ** 2 / np.square(weights).mean())
+from rare_is.estimators._shared._easing import efficiency
 
 
 def regression_targets(log_weights: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:

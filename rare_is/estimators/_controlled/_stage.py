@@ -5,9 +5,8 @@ import dataclasses
 import numpy as np
 
 from rare_is.estimators._controlled._gauss_newton import Step
+from rare_is.estimators._shared._easing import LEARNED
 
-#: The efficiency, ess / n, at which an eased problem counts as learned.
-LEARNED = 0.25
 #: A fit has converged once its steps have had to slow down this often.
 _SLOWDOWNS = 4
 #: Steps with a lower cosine than this are noise.

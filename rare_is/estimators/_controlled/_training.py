@@ -17,8 +17,9 @@ from rare_is.engines._choice import neutral_control
 from rare_is.estimators._controlled import _gauss_newton
 from rare_is.estimators._controlled._gauss_newton import Step
 from rare_is.estimators._controlled._learner import Learner, Settings
-from rare_is.estimators._controlled._stage import LEARNED, Stage
-from rare_is.estimators._shared._easing import Easing
+from rare_is.estimators._controlled._stage import Stage
+from rare_is.estimators._shared._easing import LEARNED, Easing
+from rare_is.estimators._shared._endless import check_length
 from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.estimators._shared._sampler import Sampler
 from rare_is.results._paths import Paths
@@ -105,7 +106,7 @@ class ControlledTraining(Training):
             "n_steps": self.sampler.n_steps,
             "step_kl": 0.0,
         }
-        self.sampler.check_length(paths)
+        check_length(self.problem, paths)
         if paths.counted.sum() < 5:
             self._recover(paths)
             return row

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,14 +10,16 @@ from numpy.random import SeedSequence
 from scipy.special import logsumexp
 
 from rare_is._util._validation import check_int, shown
-from rare_is.controls._base import DiffusionControl
+from rare_is.controls._base import Control, DiffusionControl
 from rare_is.controls._network import NetworkControl
 from rare_is.controls._simple import SumControl, ZeroControl
-from rare_is.engines._audit import refuse_empty_target
 from rare_is.engines._base import Engine
+from rare_is.engines._diffusion import DiffusionEngine
 from rare_is.engines._seeds import child
+from rare_is.estimators._shared._easing import Easing
+from rare_is.estimators._shared._iterative import IterativeEstimator
 from rare_is.estimators._shared._learning import starting_control
-from rare_is.exceptions import SimulationError
+from rare_is.estimators._shared._sampler import first_hits
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import fingerprint, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
@@ -27,17 +29,15 @@ from rare_is.results._paths import Outcome, Paths
 MARGIN = 3.0
 #: A cost this far above the best so far is no fluctuation.
 RUNAWAY = 100.0
-_SURVEY_PATHS = 256
 _FIRST_LIMIT = 1000
-_HEATS = 1.25 ** np.arange(18)
 
 
 @dataclasses.dataclass
 class Survey:
     """The scales of a problem, from paths with enough noise to reach its target."""
 
-    #: The factor on the noise that this took.
-    heat: float
+    #: The noise that this took.
+    easing: Easing
     low: np.ndarray
     high: np.ndarray
     #: The mean duration of a path.
@@ -49,13 +49,13 @@ class Survey:
     @property
     def control_scale(self) -> float:
         """The size of a control that changes the law of a path appreciably."""
-        return self.heat / math.sqrt(self.duration)
+        return self.easing.heat / math.sqrt(self.duration)
 
 
 class StepLimit:
     """The step at which training paths are cut: a given one, or one that follows their length."""
 
-    def __init__(self, setting: Any, problem: Problem) -> None:
+    def __init__(self, setting: int | str | None, problem: Problem) -> None:
         automatic = isinstance(setting, str) and setting == "auto"
         self.adapts = automatic and stopping_of(problem).horizon is None
         self.most = stepping_of(problem).max_steps
@@ -77,31 +77,8 @@ class StepLimit:
 
 
 def survey(engine: Engine, control: DiffusionControl, seed: SeedSequence, limit: int) -> Survey:
-    """Raise the noise until a fair share of paths count, and measure those paths."""
-    # However much noise there is, most paths may meet `avoid` first.
-    enough = 0.25 if engine.problem.avoid is None else 0.04
-    trials: list[tuple[float, float, Paths]] = []
-    for heat in _HEATS:
-        options = {"heat": heat, "max_steps": limit, "record": min(1 + limit // 100, 100)}
-        paths = engine.simulate(control, _SURVEY_PATHS, child(seed, len(trials)), **options)
-        if not trials:
-            notes = engine.audit(paths)
-        elif (paths.outcomes == Outcome.DIVERGED).mean() > 0.1:
-            break
-        trials.append((paths.counted.mean(), float(heat), paths))
-        if paths.counted.mean() >= enough:
-            break
-    refuse_empty_target(engine.problem, [paths for _, _, paths in trials])
-    best = max(share for share, _, _ in trials)
-    if best < 0.02 and notes:
-        raise SimulationError(f"Hardly a path counts. {notes[0]}")
-    if best < 0.02:
-        raise SimulationError(
-            f"Hardly a path counts within {limit} steps, even with {trials[-1][1]:.2g} times the "
-            "noise, so there is no reward to learn from. Raise max_episode_steps, start from a "
-            "control that reaches the target with init=, or use ControlledISEstimator."
-        )
-    _, heat, paths = next(trial for trial in trials if trial[0] >= min(enough, 0.7 * best))
+    """Measure paths with enough noise for a fair share of them to count."""
+    easing, paths = first_hits(engine, control, seed, limit)
     assert paths.steps is not None
     sound = paths.outcomes != Outcome.DIVERGED
     states = paths.steps.states[sound[paths.steps.path_index]]
@@ -112,12 +89,18 @@ def survey(engine: Engine, control: DiffusionControl, seed: SeedSequence, limit:
     # The log of a small probability grows as one over the variance of the noise. The cost that
     # even the cheapest path pays does not.
     log_psi = log_mean_weight(paths)
-    cold_log_psi = log_psi + (heat**2 - 1) * min(log_psi + paths.costs[paths.counted].min(), 0)
-    return Survey(heat, low - padding, high + padding, duration, log_psi, cold_log_psi)
+    cold_log_psi = log_psi + (easing.heat**2 - 1) * min(
+        log_psi + paths.costs[paths.counted].min(), 0
+    )
+    return Survey(easing, low - padding, high + padding, duration, log_psi, cold_log_psi)
 
 
 def starting_policy(
-    estimator: Any, engine: Any, seed: SeedSequence, limit: int, network: NetworkControl
+    estimator: IterativeEstimator[Problem],
+    engine: DiffusionEngine,
+    seed: SeedSequence,
+    limit: int,
+    network: NetworkControl,
 ) -> tuple[DiffusionControl, Survey]:
     """Return the control to train, on the engine's device, and the survey of its paths.
 
@@ -134,24 +117,23 @@ def starting_policy(
         and _layout(trained_part(start)) == _layout(network)
     ):
         return start.to(engine.device), scales
-    network.place(
-        scales.low,
-        scales.high,
-        (stepping_of(problem).horizon_steps or limit) * stepping_of(problem).dt,
-    )
+    stepping = stepping_of(problem)
+    network.place(scales.low, scales.high, (stepping.horizon_steps or limit) * stepping.dt)
     return (network if start is None else SumControl(start, network)).to(engine.device), scales
 
 
-def iterations_behind(estimator: Any, problem: Problem, is_continued: bool) -> int:
+def iterations_behind(
+    estimator: IterativeEstimator[Problem], problem: Problem, is_continued: bool
+) -> int:
     """Return how far along its learning-rate schedule a network is that goes on training."""
     if is_continued and fingerprint(problem) == fingerprint(estimator.problem_):
         return estimator._n_updates_
     return 0
 
 
-def trained_part(control: Any) -> Any:
+def trained_part(control: Control) -> NetworkControl:
     """Return the network of a control from `starting_policy`."""
-    return control.correction if isinstance(control, SumControl) else control
+    return cast(NetworkControl, control.correction if isinstance(control, SumControl) else control)
 
 
 def _layout(control: DiffusionControl) -> dict[str, Any]:

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from numpy.random import SeedSequence
 
 from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl, RadialControl, check_hidden
+from rare_is.engines._diffusion import DiffusionEngine
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._reinforcement._policy_search import (
     StepLimit,
@@ -28,7 +29,7 @@ from rare_is.problems._seams import dynamics_of
 _MOST_GAUSSIANS = 1024
 
 
-class ReinforceControlLearner(IterativeEstimator):
+class ReinforceControlLearner(IterativeEstimator[Problem]):
     """Descends the expected cost of a control along its likelihood-ratio gradient.
 
     This is Algorithm 2 of Quer and Ribera Borrell (2024). Each iteration draws a batch of
@@ -168,7 +169,7 @@ class ReinforceControlLearner(IterativeEstimator):
                 "batch_size=1. Raise batch_size, or set baseline=None."
             )
         limit, network = StepLimit(self.max_episode_steps, problem), self._network(problem, seed)
-        engine = self._engine(problem, n_jobs)
+        engine = cast(DiffusionEngine, self._engine(problem, n_jobs))
         control, scales = starting_policy(self, engine, seed, limit.steps, network)
         age = iterations_behind(self, problem, trained_part(control) is not network)
         return PolicyGradientTraining(

@@ -11,6 +11,7 @@ from numpy.random import SeedSequence
 from torch import Tensor
 
 from rare_is.controls._base import DiffusionControl
+from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
 from rare_is.estimators._reinforcement._policy_search import (
     RUNAWAY,
@@ -22,6 +23,7 @@ from rare_is.estimators._reinforcement._policy_search import (
     trained_part,
 )
 from rare_is.estimators._shared._adam import Adam
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import Diverged
 from rare_is.estimators._shared._learning import DiffusionTraining
 from rare_is.problems._seams import stepping_of
@@ -54,7 +56,7 @@ class PolicyGradientTraining(DiffusionTraining):
 
     def __init__(
         self,
-        engine: Any,
+        engine: Engine,
         control: DiffusionControl,
         scales: Survey,
         limit: StepLimit,
@@ -69,18 +71,14 @@ class PolicyGradientTraining(DiffusionTraining):
         # A sum of Gaussians moves by a few coefficients, where a network moves by all its units.
         gain *= 5 if settings.adaptive_rate and not self.network.hidden else 1
         self.optimizer = Adam(self.network.parameters(), gain)
-        self.heat = scales.heat if settings.anneal else 1.0
-        self.log_psi = scales.log_psi
-        self.mean_steps = (
-            scales.duration / stepping_of(engine.problem).dt
-            if self.heat == scales.heat
-            else limit.steps
-        )
+        self.easing = scales.easing if settings.anneal else Easing()
+        self.log_psi, self.dt = scales.log_psi, stepping_of(engine.problem).dt
+        self.mean_steps = scales.duration / self.dt if self.easing == scales.easing else limit.steps
         #: For each iteration without added noise, the mean plus half the variance of the cost.
         #: Near the optimum that is a constant plus the L2 error.
         self.losses: list[float] = []
         self.best, self.best_cost = copy.deepcopy(self.network), math.inf
-        self.seeks_convergence = self.heat > 1
+        self.seeks_convergence = self.easing.amount > 0
 
     def step(self, iteration: int) -> dict[str, Any]:
         settings, problem = self.settings, self.engine.problem
@@ -89,7 +87,7 @@ class PolicyGradientTraining(DiffusionTraining):
         n_groups = min(n_groups, max(settings.batch_size // 2, 1))
         gradient, parts = torch.zeros_like(self.optimizer.mean), []
         for index, group in enumerate(np.array_split(range(settings.batch_size), n_groups)):
-            options = {"record": 1, "heat": self.heat, "max_steps": self.limit.steps}
+            options = {"record": 1, "max_steps": self.limit.steps, **self.easing.options()}
             seed = child(self.seed, iteration, index)
             paths = self.engine.simulate(self.control, len(group), seed, **options)
             if paths.counted.any():
@@ -107,7 +105,7 @@ class PolicyGradientTraining(DiffusionTraining):
             "cost_std": costs.std(),
             "hit_fraction": paths.counted.mean(),
             "n_steps": int(paths.n_steps.sum()),
-            "heat": self.heat,
+            "heat": self.easing.heat,
         }
         # The cost of an uncontrolled path has long tails; that of a runaway control is its effort.
         effort = -paths.log_likelihood_ratios[sound].mean()
@@ -119,9 +117,11 @@ class PolicyGradientTraining(DiffusionTraining):
         self._descend(gradient)
         self.mean_steps = paths.n_steps.mean()
         self.limit.follow(self.mean_steps)
-        if self.heat == 1:
+        if not self.easing.amount:
             self.losses.append(costs.mean() + costs.var() / 2)
-        self._cool(row["hit_fraction"], row["cost_std"])
+        if self.easing.follow(paths.log_weights):
+            self.best_cost = math.inf
+        self.seeks_convergence = self.easing.amount > 0 or not paths.counted.any()
         if settings.tol is not None and len(self.losses) >= 3 * _WINDOW:
             earlier, later = np.reshape(self.losses[-2 * _WINDOW :], (2, -1)).mean(1)
             self.converged = abs(earlier - later) < settings.tol and not self.seeks_convergence
@@ -132,13 +132,13 @@ class PolicyGradientTraining(DiffusionTraining):
 
     def gradient(self, paths: Paths) -> Tensor:
         """Return the gradient of the expected cost, summed over `paths`: their (38)."""
-        steps, dt = paths.steps, stepping_of(self.engine.problem).dt
+        steps, heat = paths.steps, self.easing.heat
         assert steps is not None and steps.controls is not None and steps.increments is not None
         owners = steps.path_index
         sound = (paths.outcomes != Outcome.DIVERGED)[owners]
         columns = [steps.states, steps.times, self._costs(paths), steps.increments, owners % 2]
         # With the control variate, the direct term is the mean of its product with the noise.
-        direct = 0.0 if self.settings.control_variate else dt / self.heat**2
+        direct = 0.0 if self.settings.control_variate else self.dt / heat**2
         columns.append(direct * steps.controls)
         like = self.optimizer.mean
         tensors = [torch.from_numpy(c if sound.all() else c[sound]).to(like) for c in columns]
@@ -152,7 +152,7 @@ class PolicyGradientTraining(DiffusionTraining):
                 # Each half of the paths takes the baseline of the other, which keeps it unbiased.
                 fits = features @ weights[1:] + weights[0]
                 cost = cost - torch.where(half > 0, fits[:, 0], fits[:, 1])
-            signal = slope + (cost / self.heat)[:, None] * noise
+            signal = slope + (cost / heat)[:, None] * noise
             total += self.optimizer.gradient((u * signal).sum())
         return total
 
@@ -164,9 +164,7 @@ class PolicyGradientTraining(DiffusionTraining):
         if self.settings.control_variate:
             total, spent = total - paths.log_likelihood_ratios, spent - steps._log_ratios
         else:
-            efforts = np.square(steps.controls).sum(1) * (
-                stepping_of(self.engine.problem).dt / 2 / self.heat**2
-            )
+            efforts = np.square(steps.controls).sum(1) * (self.dt / 2 / self.easing.heat**2)
             efforts[(paths.outcomes == Outcome.DIVERGED)[owners]] = 0
             sums = np.bincount(owners, efforts, len(paths))
             total = total + sums
@@ -206,12 +204,6 @@ class PolicyGradientTraining(DiffusionTraining):
         rate *= min((self.optimizer.count + 1) / 10, 1)
         rate /= 1 + ((self.age + len(self.losses)) / 50) ** 1.5
         return self.optimizer.step(gradient, rate, memory=0.9)
-
-    def _cool(self, hit_fraction: float, spread: float) -> None:
-        if self.heat > 1 and hit_fraction > 0.15:
-            self.heat = max(self.heat * (0.95 if hit_fraction > 0.7 and spread < 3 else 0.99), 1.0)
-            self.best_cost = math.inf
-        self.seeks_convergence = self.heat > 1 or hit_fraction == 0
 
     def _diverged(self, cause: str) -> Diverged:
         blend(self.network, self.best, 1.0)

@@ -4,7 +4,7 @@ import copy
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from rare_is._util._validation import as_states, check_choice, check_int, check_memory, check_real
 from rare_is.controls._frame import Frame
 from rare_is.controls._network import NetworkControl, check_hidden
+from rare_is.engines._diffusion import DiffusionEngine
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._reinforcement._critics import Critics
 from rare_is.estimators._reinforcement._policy_search import (
@@ -31,7 +32,7 @@ from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import dynamics_of
 
 
-class TD3ControlLearner(IterativeEstimator):
+class TD3ControlLearner(IterativeEstimator[Problem]):
     """Learns a control from transitions and rewards alone, with an actor and twin critics.
 
     This is Algorithm 3 of Quer and Ribera Borrell (2024), after Fujimoto et al. (2018). Each
@@ -260,7 +261,7 @@ class TD3ControlLearner(IterativeEstimator):
         actor = NetworkControl(
             Frame(dynamics_of(problem).noise), clock_of(problem), hidden, generator=generator
         )
-        engine = self._engine(problem, n_jobs)
+        engine = cast(DiffusionEngine, self._engine(problem, n_jobs))
         policy, scales = starting_policy(self, engine, seed, limit.steps, actor)
         training = TD3Training(engine, policy, scales, limit, settings, child(seed, "run"))
         if age := iterations_behind(self, problem, trained_part(policy) is not actor):

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._exploring import ExploringControl
+from rare_is.controls._network import NetworkControl
 from rare_is.controls._simple import SumControl
+from rare_is.engines._diffusion import DiffusionEngine
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.estimators._reinforcement._critics import Critics, DuelingCritics, PlainCritics
 from rare_is.estimators._reinforcement._policy_search import (
@@ -70,7 +72,7 @@ class TD3Training(DiffusionTraining):
 
     def __init__(
         self,
-        engine: Any,
+        engine: DiffusionEngine,
         policy: DiffusionControl,
         scales: Survey,
         limit: StepLimit,
@@ -79,6 +81,7 @@ class TD3Training(DiffusionTraining):
     ) -> None:
         self.engine, self.limit, self.settings, self.seed = engine, limit, settings, seed
         problem, self.unit = engine.problem, scales.control_scale
+        self.dt = stepping_of(problem).dt
         # Tests run the same compiled control as episodes do, with its noise set to zero.
         self.control = ExploringControl(policy).to(engine.device)
         self.control.place(scales.high - scales.low)
@@ -90,7 +93,7 @@ class TD3Training(DiffusionTraining):
         self.critic_optimizer = Adam(self.critics.parameters())
         sizes = self.actor._n_inputs(), problem.noise_dim
         self.buffer = ReplayBuffer(settings.buffer_size, *sizes, self.actor_optimizer.mean)
-        self.noise = math.sqrt(max(scales.heat**2 - 1, _FIRST_NOISE**2) / stepping_of(problem).dt)
+        self.noise = math.sqrt(max(scales.easing.heat**2 - 1, _FIRST_NOISE**2) / self.dt)
         self.log_psi = scales.cold_log_psi
         self.n_seen = self.n_settled = self.n_bad = 0
         self.best = copy.deepcopy((policy, self.critics))
@@ -114,12 +117,8 @@ class TD3Training(DiffusionTraining):
         sizes = [n_inputs, *hidden, problem.noise_dim + 3]
         # V starts at the level of x0 everywhere. From 0 it would take far longer to get there,
         # since a backup adds only the cost of a few steps.
-        return DuelingCritics(
-            sizes,
-            *common,
-            stepping_of(problem).dt,
-            (scales.cold_log_psi, scales.heat**2, self.unit),
-        )
+        levels = scales.cold_log_psi, scales.easing.heat**2, self.unit
+        return DuelingCritics(sizes, *common, self.dt, levels)
 
     def step(self, iteration: int) -> dict[str, Any]:
         settings, seed = self.settings, child(self.seed, iteration)
@@ -166,7 +165,7 @@ class TD3Training(DiffusionTraining):
 
     def _explore(self, spread: float, seed: SeedSequence) -> Paths:
         """Run an episode in each environment, and store its transitions."""
-        settings, dt = self.settings, stepping_of(self.engine.problem).dt
+        settings, dt = self.settings, self.dt
         rng, size = np.random.default_rng(child(seed, "actions")), len(self.control.table)
         noise = spread * rng.standard_normal(size)
         if self.n_seen < settings.learning_starts and settings.max_action < math.inf:
@@ -257,7 +256,7 @@ def _lookahead(episode_steps: float) -> int:
     return int(max(min(episode_steps / 4, 16), min(episode_steps / 64, 64), 1))
 
 
-def _act(actor: Any, inputs: Tensor) -> Tensor:
+def _act(actor: NetworkControl, inputs: Tensor) -> Tensor:
     """Evaluate a tanh `NetworkControl` on inputs that are scaled already."""
     for depth, layer in enumerate(actor.layers):
         inputs = layer(inputs.tanh() if depth else inputs)

@@ -1,7 +1,7 @@
 """The optimiser of the small networks that learners train."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import torch
 
@@ -12,7 +12,7 @@ class Adam:
     `torch.optim` takes as long to import as a whole fit, and several times longer for a step.
     """
 
-    def __init__(self, parameters: Any, last_layer_gain: float = 1.0) -> None:
+    def __init__(self, parameters: Iterable[torch.Tensor], last_layer_gain: float = 1.0) -> None:
         self.parameters = list(parameters)
         self.sizes = [parameter.numel() for parameter in self.parameters]
         self.mean, self.square = self.parameters[0].new_zeros((2, sum(self.sizes))).unbind()

@@ -46,6 +46,10 @@ class Training(abc.ABC):
     #: Whether reaching `max_iter` is a failure to converge, or just the end of the budget.
     seeks_convergence = False
 
+    def begin(self) -> None:
+        """Raise `Diverged` if no step could help. It is called before the first."""
+        return
+
     @abc.abstractmethod
     def step(self, iteration: int) -> dict[str, Any]:
         """Do one iteration, counted from 0, and return its row of `history_`."""
@@ -134,6 +138,8 @@ class IterativeEstimator(RareEventEstimator, Generic[P]):
         with progress_bar(self.verbose, "fit", max_iter, "it") as bar:
             bar.update(len(rows))
             try:
+                if not rows:
+                    training.begin()
                 while len(rows) < max_iter and not training.converged and notice is None:
                     row = {"iteration": len(rows) + 1, **training.step(len(rows))}
                     if reference is not None:

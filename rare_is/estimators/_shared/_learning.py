@@ -12,6 +12,7 @@ from rare_is._util._validation import check_int
 from rare_is.controls._base import Control, DiffusionControl
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, root_seed
+from rare_is.estimators._shared._endless import check_finite
 from rare_is.estimators._shared._given import as_control
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
 from rare_is.problems._base import BaseProblem
@@ -42,6 +43,10 @@ class DiffusionTraining(Training):
 
     engine: Engine
     control: Control
+    seed: SeedSequence
+
+    def begin(self) -> None:
+        check_finite(self.engine, child(self.seed, "finite"))
 
     def measure(self, reference: object) -> dict[str, float]:
         # Early controls are weak, and their paths long.

@@ -1,6 +1,7 @@
 """Draws the paths of a fit, and cuts them at a length that follows those that count."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from numpy.random import SeedSequence
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child
-from rare_is.estimators._shared._easing import Easing
-from rare_is.estimators._shared._iterative import Diverged
+from rare_is.estimators._shared._easing import Easing, find_heat
+from rare_is.exceptions import SimulationError
 from rare_is.problems._seams import stepping_of
 from rare_is.results._paths import Outcome, Paths
 
@@ -72,13 +73,23 @@ class Sampler:
         self.step_limit *= 4
         return True
 
-    def check_length(self, paths: Paths) -> None:
-        """Give up once paths run into the default `max_steps`, where each step takes seconds."""
-        stepping = self.stepping
-        is_endless = not stepping.is_capped and stepping.horizon_steps is None
-        if is_endless and (paths.n_steps >= stepping.max_steps).mean() > 0.01:
-            raise Diverged(
-                f"the paths that matter take over {stepping.max_steps} steps. With a negative "
-                "running_cost Psi may be infinite, and with none and no avoid it is 1. Otherwise "
-                "give a horizon, raise dt, or set max_steps to insist."
-            )
+
+def first_hits(
+    engine: Engine, control: Control, seed: SeedSequence, limit: int, share: float | None = None
+) -> tuple[Easing, Paths]:
+    """Return the least noise at which paths count within `limit` steps, and a survey with it."""
+    sampler = Sampler(engine, seed, limit)
+    pilot = functools.partial(sampler.pilot, control)
+    plain = pilot(Easing())
+    notes = engine.audit(plain)
+    if (easing := find_heat(engine.problem, pilot, plain, share)) is None:
+        advice = (
+            "Check the sets, allow more steps, start from a control that reaches the target, or "
+            "use ControlledISEstimator, which also grows the target."
+        )
+        raise SimulationError(
+            f"Hardly a path counts within {limit} steps, even with far more noise, so there is "
+            f"nothing to learn from. {notes[0] if notes else advice}"
+        )
+    paths = sampler.survey(control, easing)
+    return easing, paths if paths.counted.sum() >= 5 else sampler.survey(control, easing, 4096)
