@@ -5,7 +5,7 @@ for importance sampling. This module needs the extra ``rl``.
 """
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -16,7 +16,9 @@ from rare_is._util._validation import as_array, check_int, check_real, import_ex
 from rare_is.controls._simple import FunctionControl
 from rare_is.engines._audit import divergence_cause
 from rare_is.engines._base import Options
+from rare_is.engines._choice import make_engine
 from rare_is.engines._stepper import Lanes, Stepper
+from rare_is.estimators._shared._step_choice import with_chosen_step
 from rare_is.exceptions import SimulationError
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import is_time_dependent, stepping_of
@@ -68,7 +70,8 @@ class _Episodes:
         max_steps: int | None,
     ) -> None:
         self.interface = _Interface(problem, max_action)
-        self.problem, self.failure_cost = problem, check_real("failure_cost", failure_cost)
+        self.failure_cost = check_real("failure_cost", failure_cost)
+        self.problem = problem = cast(Problem, with_chosen_step(problem, make_engine))
         limit = None if max_steps is None else check_int("max_episode_steps", max_steps)
         self.options = Options(max_steps=limit)
         #: The fields of `Lanes`, side by side. An outcome marks a path that needs a reset.

@@ -31,7 +31,7 @@ def potential_leap(problem: Diffusion, paths: Paths) -> Leap | None:
     if (energy := dynamics.energy) is None or paths.steps is None:
         return None
     most = int(np.clip(_ENTRIES // problem.dim, 32, 1024))
-    a, b, t = (torch.from_numpy(c[:: 1 + len(c) // most]) for c in _lines(paths, paths.steps))
+    a, b, t = (torch.from_numpy(column) for column in _lines(paths, paths.steps, most))
     for region in stopping_of(problem).absorbing.values():  # only the way to a set matters
         for share in (0.98, 0.9, 0.5, 0.0):
             b = torch.where((region._level(b) > 0)[:, None], b, a + share * (b - a))
@@ -67,9 +67,13 @@ def _joined(first: Sequence[Tensor], second: Sequence[Tensor]) -> tuple[Tensor, 
     return x, value, gradient
 
 
-def _lines(paths: Paths, steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return pairs of states that follow each other in a path, and the time of each pair."""
-    following, seen = np.roll(steps.states, -1, 0), steps.counts > 0
-    following[steps.counts.cumsum()[seen] - 1] = paths.final_states[seen]
-    kept = paths.outcomes[steps.path_index] != Outcome.DIVERGED
-    return steps.states[kept], following[kept], steps.times[kept]
+def _lines(paths: Paths, steps: Steps, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return about `most` lines that join up along some of the paths, and the time of each."""
+    owners = steps.path_index
+    chosen = np.flatnonzero((steps.counts > 0) & (paths.outcomes != Outcome.DIVERGED))
+    rows = np.flatnonzero(np.isin(owners, chosen[:: 1 + 8 * len(chosen) // most]))
+    is_first = np.diff(owners[rows], prepend=-1) != 0
+    rows = rows[is_first | (np.arange(len(rows)) % (1 + len(rows) // most) == 0)]
+    following, is_last = steps.states[np.roll(rows, -1)], np.diff(owners[rows], append=-1) != 0
+    following[is_last] = paths.final_states[owners[rows[is_last]]]
+    return steps.states[rows], following, steps.times[rows]

@@ -115,6 +115,17 @@ def test_a_potential_that_jumps_is_named(estimator):
         assert not estimator(random_state=0).fit(problem).estimate(4096).reliable
 
 
+def test_a_jump_that_only_later_levels_of_splitting_reach_is_named():
+    def potential(x):
+        return 4 * x[:, 0] - 2.0 * (x[:, 0] > 2.6)
+
+    model = SplittingEstimator(random_state=0).fit(
+        Problem(potential=potential, beta=1, **COMMITTOR)
+    )
+    with pytest.warns(ReliabilityWarning, match=r"potential jumps by 2 .* at x=\[2\.6\]"):
+        model.estimate(8192)
+
+
 def test_a_potential_that_is_infinite_beside_the_way_is_named():
     def potential(x):
         return torch.where(x[:, 1].abs() > 1, math.inf, 0 * x[:, 0])

@@ -82,6 +82,13 @@ def test_every_estimator_for_diffusions_takes_an_automatic_step(name):
     assert 0 < estimate.value < math.inf and math.isfinite(model.score())
 
 
+def test_an_environment_takes_the_step_that_a_fit_would():
+    problem = catalog.well_exit(dt="auto")
+    env = rare_is.envs.ProblemEnv(problem)
+    env.reset(seed=0)
+    assert env.step([0.0])[0][-1] == pytest.approx(MonteCarloEstimator().fit(problem).dt_)
+
+
 def test_limits_hold_for_all_steps_together_and_results_repeat():
     model = ControlledISEstimator(random_state=0).fit(catalog.well_exit(0.75, dt="auto"))
     estimate = model.estimate(50_000, n_jobs=1)

@@ -33,6 +33,8 @@ from rare_is.results._paths import Outcome, Paths
 
 #: Without a target, a run ends after so many levels in a row that add less than this share.
 _QUIET_LEVELS, _QUIET_SHARE = 3, 0.05
+#: Later calls of the engine reach ground that the first does not.
+_AUDITED_LEGS = (0, 6, 24)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -252,7 +254,7 @@ class Population:
             self.legs.append(
                 Leg(seed, options, *(heads[k].copy() for k in ("piece", "step", "cost")))
             )
-        if self.n_legs == 0:
+        if self.n_legs in _AUDITED_LEGS and not self.notes:
             self.notes = engine.audit(paths)
         self.n_legs += 1
         return paths
