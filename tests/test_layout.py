@@ -111,3 +111,7 @@ def untyped(function):
 def test_few_signatures_hold_any():
     functions = [function for _, function in nodes(ast.FunctionDef)]
     assert sum(bool(untyped(function)) for function in functions) <= 0.1 * len(functions)
+
+
+def test_nothing_swaps_the_warning_filters_of_all_threads():
+    assert not [source for source, node in nodes(ast.Attribute) if node.attr == "catch_warnings"]

@@ -11,10 +11,8 @@ from torch import Tensor
 
 from rare_is._util._validation import check_memory
 from rare_is.controls._base import Control
-from rare_is.problems._chain import ChainProblem
 from rare_is.problems._graph import Graph, Moves, StateIndex, state_name
 from rare_is.problems._labels import States
-from rare_is.problems._seams import chain_of
 from rare_is.problems._stochastic import as_integers, as_vectors
 
 
@@ -36,10 +34,6 @@ class ChainControl(DiscreteControl):
     def _start_shares(self, starts: np.ndarray, chances: np.ndarray) -> np.ndarray:
         """Return how often to draw each of `starts` (n, d), whose probabilities are `chances`."""
         return (chances + 1 / len(starts)) / 2
-
-
-def states_of(problem: ChainProblem, X: ArrayLike) -> np.ndarray:
-    return chain_of(problem).read(X)
 
 
 def check_times(t: ArrayLike | None, n: int, last: int | None) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from rare_is._util._quiet import quiet
 from rare_is._util._types import RandomState
 from rare_is._util._validation import as_array, shown
 from rare_is.controls._chain import ChainControl, ChainTable
@@ -87,7 +88,6 @@ def scgf_sweep(
     grid, places = np.unique(given, return_inverse=True)
     seed = root_seed(estimator.random_state if random_state is None else random_state)
     passes = _passes(grid) if estimator._is_learned else [list(range(len(grid)))]
-    others: dict[str, Any] = {}
     best: dict[int, dict[str, Any]] = {}
     with progress_bar(verbose, "sweep", sum(map(len, passes)), "fit") as bar:
         for direction, indices in enumerate(passes):
@@ -98,15 +98,8 @@ def scgf_sweep(
                     budget = estimator.max_iter * (8 if index == indices[0] else 1)
                     model.set_params(warm_start=True, max_iter=budget, random_state=stream)
                 problem = _long_time_problem(make_problem, s)
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", ReliabilityWarning)
+                with quiet(ReliabilityWarning):
                     model.fit(problem)
-                settled = not any(note.category is ReliabilityWarning for note in caught)
-                others |= {
-                    str(n.message): n.category
-                    for n in caught
-                    if n.category is not ReliabilityWarning
-                }
                 if index not in best or model.scgf_ > best[index]["scgf"]:
                     # The weight is linear in s, so any step gives its slope exactly.
                     step = -0.1 * s if abs(s) > 1e-3 else 1e-2
@@ -119,7 +112,7 @@ def scgf_sweep(
                         "observable": -change / step,
                         "entropy": entropy,
                         "lower_bound": model.scgf_is_lower_bound_,
-                        "reliable": settled,
+                        "reliable": getattr(model, "_settled_", True),
                     }
                 bar.set_postfix(s=s, scgf=model.scgf_, refresh=False)
                 bar.update()
@@ -128,9 +121,7 @@ def scgf_sweep(
         message = (
             f"Paths did not settle at s={shown(sorted(doubtful))}. Raise the estimator's max_iter."
         )
-        others[message] = ReliabilityWarning
-    for message, category in others.items():
-        warnings.warn(message, category, stacklevel=2)
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
     return pd.DataFrame([best[index] for index in places.ravel().tolist()])
 
 

@@ -14,7 +14,7 @@ from rare_is._util._validation import as_array, check_int
 from rare_is.problems._base import BaseProblem, stopping_rule
 from rare_is.problems._chain_functions import ChainFunction
 from rare_is.problems._chain_steps import Chain
-from rare_is.problems._graph import Graph, Moves
+from rare_is.problems._graph import Graph
 from rare_is.problems._labels import States
 from rare_is.problems._matrix import Matrix
 from rare_is.problems._parts import Stopping
@@ -210,19 +210,6 @@ class ChainProblem(BaseProblem):
         own = self._starts, self._chances, states, self._functions, self._cache
         fields = self.moves, self.log_weight, self.target, self.avoid, bool(self.stop_at_target)
         return Chain(*own, *fields, *self._stepping()[1:3])
-
-    _has_matrix = property(lambda self: not callable(self.moves))
-    _states = property(lambda self: self._chain().states)
-    _sample_steps = property(lambda self: self._chain().sample_steps)
-
-    def _listed(self, thorough: bool = False) -> Graph | None:
-        return self._chain().listed(thorough)
-
-    def _require_listed(self, who: str) -> Graph:
-        return self._chain().require_listed(who)
-
-    def _moves_from(self, x: np.ndarray, t: np.ndarray) -> Moves:
-        return self._chain().moves_from(x, t)
 
     def _check_matrix(self) -> None:
         matrix = Matrix.read("moves", self.moves)

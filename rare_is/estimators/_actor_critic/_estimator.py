@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from rare_is._util._validation import check_choice, check_int, check_real
-from rare_is.controls._chain import ChainTable, check_times, states_of
+from rare_is.controls._chain import ChainTable, check_times
 from rare_is.controls._network import NetworkControl, check_hidden
 from rare_is.engines._chain import SAMPLE_STEPS
 from rare_is.engines._seeds import child
@@ -26,7 +26,7 @@ from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import is_time_dependent, stepping_of, stopping_of
+from rare_is.problems._seams import chain_of, is_time_dependent, stepping_of, stopping_of
 from rare_is.results._paths import Paths
 
 #: How the training of each kind of problem starts.
@@ -310,7 +310,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
         actor, critic = self._learned_["actor"], self._learned_["critic"]
         if isinstance(actor, NetworkControl):
             return actor._in_batches(lambda x, t: critic(actor.frame(x), t)[:, 0], X, t)
-        x = states_of(problem, X)
+        x = chain_of(problem).read(X)
         times = check_times(t, len(x), stepping_of(problem).horizon_steps)
         with torch.no_grad():
             return critic(actor._inputs(x, times), times)[:, 0].double().numpy()

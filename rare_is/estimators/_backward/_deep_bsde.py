@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -122,7 +123,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
     def __init__(
         self,
         *,
-        control: Any = "network",
+        control: str | Callable[..., object] = "network",
         hidden_layer_sizes: Any = None,
         activation: str = "tanh",
         n_basis: int | None = None,
