@@ -11,6 +11,7 @@ from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 from rare_is.schemes._choice import crossings_of, scheme_of
+from rare_is.schemes._reflection import Move, reflection_of
 from rare_is.schemes._thin import shape_near
 
 _N_STATES = 64
@@ -30,12 +31,14 @@ def audit(problem: Diffusion, paths: Paths) -> list[str]:
         found.append(cause)
     x, t = visited(problem, paths)
     with torch.no_grad():
-        found += _unstable(problem, x, t) + _unseen_sets(problem, paths, x)
+        found += (
+            _unstable(problem, x, t) + _crowded(problem, x, t) + _unseen_sets(problem, paths, x)
+        )
         if (leap := potential_leap(problem, paths)) is not None:
             found.append(
                 f"potential {leap.what} at {_place(leap.x)}, where paths go. Only its gradient "
                 "moves them, so they pass as if it did not. Smooth it over several steps' "
-                "lengths, or give a hard wall as walls= or avoid=."
+                f"lengths, or give a hard wall as {'walls= or ' * hasattr(problem, 'walls')}avoid=."
             )
     return found
 
@@ -64,6 +67,22 @@ def _unstable(problem: Diffusion, x: Tensor, t: Tensor) -> list[str]:
     return [
         f"dt={dt:g} is too large: the step is unstable where paths go, so they overshoot or blow "
         f'up. Lower dt to about {safe:.1g}, or set dt="auto".'
+    ]
+
+
+def _crowded(problem: Diffusion, x: Tensor, t: Tensor) -> list[str]:
+    if (reflection := reflection_of(problem)) is None:
+        return []
+    x, t, dt = x.repeat(16, 1), t.repeat(16), stepping_of(problem).dt
+    kicks = torch.from_numpy(np.random.default_rng(0).standard_normal((len(x), problem.noise_dim)))
+    velocity = dynamics_of(problem).velocity(x, t)
+    goal = x + velocity * dt + reflection.noise.times(x, kicks * dt**0.5, t)
+    lost = 1 - float(reflection.bounced(Move(x, goal, velocity, t))[1].double().mean())
+    if lost <= 0.003:
+        return []
+    return [
+        f"walls are so close together that {100 * lost:.2g} % of the steps bounce too often to be "
+        "followed, which slows paths down. Lower dt."
     ]
 
 

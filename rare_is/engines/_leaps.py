@@ -32,6 +32,8 @@ def potential_leap(problem: Diffusion, paths: Paths) -> Leap | None:
         return None
     most = int(np.clip(_ENTRIES // problem.dim, 32, 1024))
     a, b, t = (torch.from_numpy(column) for column in _lines(paths, paths.steps, most))
+    if dynamics.walls is not None:
+        b = torch.lerp(a, b, 0.999 * dynamics.walls.first_hit(a, b - a)[:, None])
     for region in stopping_of(problem).absorbing.values():  # only the way to a set matters
         for share in (0.98, 0.9, 0.5, 0.0):
             b = torch.where((region._level(b) > 0)[:, None], b, a + share * (b - a))

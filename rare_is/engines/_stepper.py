@@ -10,7 +10,7 @@ from torch import Tensor
 from rare_is.engines._base import Options
 from rare_is.engines._ending import draw_starts, in_order_of_path, weighed
 from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import costs_of, stepping_of, stopping_of
+from rare_is.problems._seams import costs_of, dynamics_of, stepping_of, stopping_of
 from rare_is.results._paths import Outcome, Paths, Steps
 from rare_is.schemes._choice import crossings_of, scheme_of
 from rare_is.schemes._crossing import Stride
@@ -36,6 +36,7 @@ class Stepper:
         self.stopping, self.stepping = stopping_of(problem), stepping_of(problem)
         self.costs, self.crossings = costs_of(problem), crossings_of(problem)
         self.dim, self.noise_dim = problem.dim, problem.noise_dim
+        self.walls = dynamics_of(problem).walls
         #: Columns of `Lanes.state`.
         self.width = self.dim + self.scheme.n_carried
         #: Normal numbers in a step. The first m drive the dynamics.
@@ -79,7 +80,7 @@ class Stepper:
         outcome = torch.where(step >= last_step, float(Outcome.TRUNCATED), torch.zeros_like(step))
         if self.stopping.horizon is not None:
             outcome = torch.where(step >= horizon_step, float(Outcome.HORIZON), outcome)
-        stride = Stride(x, alive, t, spread, normal[:, self.noise_dim :])
+        stride = Stride(x, alive, t, spread, normal[:, self.noise_dim :], self.walls)
         stopped = torch.zeros_like(finite)
         for name, crossing in self.crossings.items():
             unseen = crossing.entered(stride, levels[name], growths[name])

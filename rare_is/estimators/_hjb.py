@@ -248,6 +248,11 @@ class HJBSolver(ValueMixin, RareEventEstimator):
                 "or 1e280. Check the sets, functions and noise, set domain or max_cells, or use "
                 "ControlledISEstimator."
             )
+        if equation.mean_time and equation.problem.walls is not None and solution.log_value > 600:
+            raise ValueError(
+                "The mean hitting time is infinite: walls shut the sets off, or leave a gap "
+                "narrower than a cell. Check walls, or raise max_cells."
+            )
         if equation.mean_time and box is None and solution.domain.absorbing.any():
             raise ValueError(
                 "The mean hitting time is infinite, or beyond any grid: paths wander far from the "
@@ -282,6 +287,8 @@ class HJBSolver(ValueMixin, RareEventEstimator):
             ended, counts = ended | inside, np.where(inside, kind == TARGET, counts)
         values = np.full(len(x), np.inf)
         values[counts] = cost(problem, "terminal_cost", x[counts], t[counts])
+        if (walls := dynamics_of(problem).walls) is not None:
+            ended |= level(walls, x) < 0
         values[~ended] = -self._solution_.at(x[~ended], t[~ended])
         beyond = ((x < self.domain_[0]) | (x > self.domain_[1])).any(1)
         if equation.is_cut_off:

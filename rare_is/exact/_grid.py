@@ -8,6 +8,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from rare_is.exact._grid_walls import free_shares
+from rare_is.problems._walls import Walls
+
 _BATCH = 4096
 
 
@@ -49,6 +52,8 @@ class Field:
     grid: Grid
     #: Shape (times, *grid.shape). Times are even in a phase from 0 to 1; one means stationary.
     logs: np.ndarray
+    #: Values are not interpolated across them.
+    walls: Walls | None = None
 
     def at(self, x: np.ndarray, phase: np.ndarray | float = 0.0) -> np.ndarray:
         """Interpolate at states (n, d). Beyond the grid the value at its edge holds."""
@@ -61,7 +66,14 @@ class Field:
             table = table[0]
         position = np.clip(position, 0, np.array(table.shape) - 1)
         parts = np.split(position, range(_BATCH, len(x), _BATCH))
-        return np.concatenate([_interpolate(table, part) for part in parts])
+        return np.concatenate([self._interpolate(table, part) for part in parts])
+
+    def sees(self, x: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Tell which of the nodes at `places` (n, k, d) no wall hides from each of the states."""
+        if self.walls is None:
+            return np.ones(places.shape[:2], bool)
+        lines = self.grid.points(places) - x[:, None]
+        return free_shares(self.walls, x, lines, self.grid.spacing) == 1
 
     def slopes(self, moment: int) -> np.ndarray:
         """Return the gradient at one time, of shape (d, *grid.shape), filled in everywhere."""
@@ -76,6 +88,38 @@ class Field:
             slopes.append(filled(np.moveaxis(both, 0, axis)) / spacing)
         return np.stack(slopes)
 
+    def _interpolate(self, table: np.ndarray, position: np.ndarray) -> np.ndarray:
+        """Interpolate by cubics, from the nearest block of nodes that all have a value."""
+        (n, rank), d = position.shape, len(self.grid.shape)
+        x = self.grid.points(position[:, -d:])
+        result, pending = np.full(n, -np.inf), np.arange(n)
+        block = np.indices((4,) * rank).reshape(rank, -1).T
+        offsets = np.ravel_multi_index(tuple(block.T), table.shape)
+        for shift in _shifts(rank):
+            if not len(pending):
+                return result
+            first = np.clip(position[pending].astype(int) - 1 + shift, 0, np.array(table.shape) - 4)
+            values = table.ravel()[
+                np.ravel_multi_index(tuple(first.T), table.shape)[:, None] + offsets
+            ]
+            usable = np.isfinite(values).all(1)
+            if self.walls is not None:
+                usable &= self.sees(x[pending], (first[:, None] + block)[..., -d:]).all(1)
+            if usable.any():
+                within = position[pending[usable]] - first[usable]
+                result[pending[usable]] = _cubic(values[usable].reshape(-1, *[4] * rank), within)
+            pending = pending[~usable]
+        # In a gap narrower than a block, weigh those corners of the cell that paths can be at.
+        first = np.minimum(position[pending].astype(int), np.array(table.shape) - 2)
+        corners = first[:, None] + block[(block < 2).all(1)]
+        values = table[tuple(np.moveaxis(corners, 2, 0))]
+        values = np.where(self.sees(x[pending], corners[..., -d:]), values, np.nan)
+        weights = (1 - np.abs(position[pending, None] - corners)).prod(2) * ~np.isnan(values)
+        with np.errstate(divide="ignore"):
+            terms = np.where(np.isnan(values), -np.inf, values) + np.log(weights)
+        result[pending] = np.logaddexp.reduce(terms, 1) - np.log(np.maximum(weights.sum(1), 1e-300))
+        return result
+
 
 def filled(table: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
     """Replace each entry that is not finite by the nearest that is."""
@@ -86,33 +130,6 @@ def filled(table: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
         return table
     nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
     return table[tuple(nearest)]
-
-
-def _interpolate(table: np.ndarray, position: np.ndarray) -> np.ndarray:
-    """Interpolate by cubics, from the nearest block of nodes that all have a value."""
-    n, rank = position.shape
-    result, pending = np.full(n, -np.inf), np.arange(n)
-    block = np.indices((4,) * rank).reshape(rank, -1).T
-    offsets = np.ravel_multi_index(tuple(block.T), table.shape)
-    for shift in _shifts(rank):
-        if not len(pending):
-            return result
-        first = np.clip(position[pending].astype(int) - 1 + shift, 0, np.array(table.shape) - 4)
-        values = table.ravel()[np.ravel_multi_index(tuple(first.T), table.shape)[:, None] + offsets]
-        usable = np.isfinite(values).all(1)
-        if usable.any():
-            within = position[pending[usable]] - first[usable]
-            result[pending[usable]] = _cubic(values[usable].reshape(-1, *[4] * rank), within)
-        pending = pending[~usable]
-    # In a gap narrower than a block, weigh those corners of the cell that paths can be at.
-    first = np.minimum(position[pending].astype(int), np.array(table.shape) - 2)
-    corners = first[:, None] + block[(block < 2).all(1)]
-    values = table[tuple(np.moveaxis(corners, 2, 0))]
-    weights = (1 - np.abs(position[pending, None] - corners)).prod(2) * ~np.isnan(values)
-    with np.errstate(divide="ignore"):
-        terms = np.where(np.isnan(values), -np.inf, values) + np.log(weights)
-    result[pending] = np.logaddexp.reduce(terms, 1) - np.log(np.maximum(weights.sum(1), 1e-300))
-    return result
 
 
 @functools.cache

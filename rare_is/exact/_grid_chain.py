@@ -9,14 +9,16 @@ import torch
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rare_is.exact._grid import Grid
+from rare_is.exact._grid import Field, Grid
 from rare_is.exact._grid_stencil import fitted_rates, split_diffusion
+from rare_is.exact._grid_walls import free_shares, off_faces
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._seams import costs_of, dynamics_of, functions_of, starts_of, stopping_of
+from rare_is.problems._walls import Walls
 from rare_is.sets import Set
 
 #: Where an arm may end, other than at a node or beyond wall `2 * axis + side` of the grid.
-NODE, TARGET, AVOID = -1, -2, -3
+NODE, TARGET, AVOID, SOLID = -1, -2, -3, -4
 #: Points at which an arm is searched for a set thinner than a cell.
 _PROBES = 16
 _CELL_POINTS = 32
@@ -45,7 +47,7 @@ class GridChain:
     which keeps curved boundaries second order (Shortley and Weller 1938)."""
 
     def __init__(self, problem: Problem, grid: Grid, sets: dict[int, Set] | None = None) -> None:
-        self.problem, self.grid = problem, grid
+        self.problem, self.grid, self.walls = problem, grid, dynamics_of(problem).walls
         sets = stopping_sets(problem) if sets is None else sets
         places = grid.places()
         points = grid.points(places)
@@ -54,6 +56,8 @@ class GridChain:
         self.free = np.isfinite(checksum + cost(problem, "running_cost", points))
         for region in sets.values():
             self.free &= ~self._inside(region, points)
+        if self.walls is not None:
+            self.free &= level(self.walls, off_faces(self.walls, points, grid.spacing)) > 0
         self.places, self.points, sigma = places[self.free], points[self.free], sigma[self.free]
         diffusion = sigma @ sigma.transpose(0, 2, 1) / 2
         vectors, self.weights, shares, self.is_blurred = split_diffusion(
@@ -64,6 +68,9 @@ class GridChain:
         self.arms = vectors[:, :, None] * signs * grid.spacing
         self._connect(self.places[:, None, None] + vectors[:, :, None] * signs)
         self.lengths = np.ones(self.ends.shape)
+        self.is_square = np.zeros(self.ends.shape, bool)
+        if self.walls is not None:
+            self._block(self.walls)
         for kind, region in sets.items():
             self._cut(kind, region)
 
@@ -75,14 +82,17 @@ class GridChain:
         drift = velocity(problem, middles.reshape(-1, d), t).reshape(middles.shape)
         broken = ~np.isfinite(drift).all(3)
         speeds = np.where(broken, 0.0, np.einsum("nksd,nksd->nks", drift, self.shares))
-        rates = fitted_rates(self.weights, speeds, self.lengths)
+        # Nothing flows through a solid wall. A node's cell reaches up to one that is square to it.
+        solid = self.ends == SOLID
+        lengths = np.where(solid, np.where(self.is_square, 2 * self.lengths, 1.0), self.lengths)
+        rates = np.where(solid, 0.0, fitted_rates(self.weights, speeds, lengths))
         if getattr(functions_of(problem).get("running_cost"), "takes_time", False):
             running = cost(problem, "running_cost", self.points, t)
         else:
             running = self._steady_costs.copy()
         if not np.isfinite(running).all():
             raise ValueError(f"running_cost is not finite at t={t:g}. Make it return numbers.")
-        cut = (self.lengths < 1).any((1, 2))
+        cut = ((self.lengths < 1) & ~solid).any((1, 2))
         if timed and cut.any() and not cut.all():
             # A node very near a set would dictate the time step. It only follows its
             # neighbours, so slowing its clock costs no order of accuracy.
@@ -144,7 +154,8 @@ class GridChain:
         d = self.problem.dim
         corners = position.astype(int)[:, None] + np.indices((2,) * d).reshape(d, -1).T
         flat = np.ravel_multi_index(tuple(corners.reshape(-1, d).T), self.grid.shape, mode="clip")
-        near = (np.cumsum(self.free) - 1)[flat[self.free[flat]]]
+        is_seen = self.field(np.zeros((1, n))).sees(starts_of(self.problem), corners).ravel()
+        near = (np.cumsum(self.free) - 1)[flat[self.free[flat] & is_seen]]
         return np.isin(labels, labels[near]) if len(near) else np.ones(n, bool)
 
     def faces(self, axis: int) -> np.ndarray:
@@ -157,11 +168,21 @@ class GridChain:
         # A round set is met at equal places too, by symmetry, but only so many times.
         return met[first[order][counts[order] > (0, 2, 8)[self.problem.dim - 1]]]
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Put values of the free nodes on the whole grid."""
-        table = np.full(self.grid.size, np.nan)
-        table[self.free] = values
-        return table.reshape(self.grid.shape)
+    def field(self, logs: np.ndarray) -> Field:
+        """Put values (times, n) of the free nodes on the whole grid."""
+        table = np.full((len(logs), self.grid.size), np.nan)
+        table[:, self.free] = logs
+        return Field(self.grid, table.reshape(-1, *self.grid.shape), self.walls)
+
+    def _block(self, walls: Walls) -> None:
+        """End arms at solid walls, which become staircases unless they lie across an axis."""
+        self.lengths = free_shares(walls, self.points, self.arms, self.grid.spacing)
+        index = np.nonzero(self.lengths < 1)
+        self.ends[index], arms = SOLID, self.arms[index]
+        points = self.points[index[0]] + (self.lengths[index][:, None] - 1e-6) * arms
+        normals = walls._level_and_normal(torch.from_numpy(points))[1].numpy()
+        is_across = np.abs((normals * arms).sum(1)) > (1 - 1e-12) * np.linalg.norm(arms, axis=1)
+        self.is_square[index] = is_across & (self.arms.shape[1] == self.problem.dim)
 
     def _connect(self, places: np.ndarray) -> None:
         shape, d = self.grid.shape, self.problem.dim
@@ -195,7 +216,7 @@ class GridChain:
         for _ in range(26):
             width /= 2
             high -= width * self._inside(region, origins + (high - width)[:, None] * arms)
-        met = inside.any(1) & (high <= self.lengths[index])
+        met = inside.any(1) & (high <= self.lengths[index] + 1e-6 * (self.ends[index] == SOLID))
         index = tuple(part[met] for part in index)
         self.lengths[index], self.ends[index] = high[met], kind
 

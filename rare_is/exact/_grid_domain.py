@@ -98,9 +98,10 @@ def _escapes(equation: Equation, chain: GridChain) -> np.ndarray:
     """Tell for each wall whether the drift leads away from it, however far out one looks."""
     grid, d = chain.grid, equation.problem.dim
     found = np.zeros(2 * d + 1, bool)
+    rows = chain.reached() | (not equation.mean_time)
     for wall in range(2 * d if equation.duration is None else 0):
         axis, sign = wall // 2, 2 * (wall % 2) - 1
-        points = chain.points[(chain.ends == wall).any((1, 2))]
+        points = chain.points[(chain.ends == wall).any((1, 2)) & rows]
         step = sign * (grid.high - grid.low) * (np.arange(d) == axis)
         further = np.concatenate([points + far * step for far in (0, 0.5, 2, 8, 64)])
         outwards = sign * velocity(equation.problem, further)[:, axis] > 0

@@ -62,7 +62,7 @@ def solve(equation: Equation, chain: GridChain, absorbing: np.ndarray, n_interva
         logs = _stationary(equation, chain, absorbing, False)[None]
     else:
         logs = _march(equation, chain, absorbing, n_intervals, False)
-    return Field(chain.grid, np.stack([chain.spread(moment[:, 0]) for moment in logs]))
+    return chain.field(logs[:, :, 0])
 
 
 def survey(
@@ -82,7 +82,7 @@ def survey(
             logs[:, 1 + wall] += _largest(chain, logs[:, 0], rows, wall if escape else None)
     else:
         logs = _march(equation, chain, walls, n_intervals, True)[0]
-    fields = [Field(chain.grid, chain.spread(column)[None]) for column in logs.T]
+    fields = [chain.field(column[None]) for column in logs.T]
     value, *gains = map(equation.log_mean, fields)
     return value, np.array(gains)
 

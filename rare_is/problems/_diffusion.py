@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is._functions._user import UserFunction, probe_states
+from rare_is._functions._user import Output, UserFunction, probe_states
 from rare_is._util._calculus import autograd_on
 from rare_is._util._validation import as_array, check_choice, check_real, shown, unboxed
 from rare_is.problems._noise import Noise
 from rare_is.problems._parts import Inertia, Stepping
 from rare_is.problems._question import Question
+from rare_is.problems._walls import WalledFunction, Walls
 from rare_is.sets import Set
 
 Function = Callable[..., Any]
@@ -31,7 +32,7 @@ class Diffusion(Question):
     _noise: Noise
     #: The step that a fit chose for `dt="auto"`.
     _step: float | None = None
-    _walls: Set | None = None
+    _walls: Walls | None = None
 
     @property
     def noise_dim(self) -> int:
@@ -120,6 +121,9 @@ class Problem(Diffusion):
         A function returns shape (n,), (n, d) or (n, d, m).
     target, avoid : Set, optional
         See `rare_is.sets`.
+    walls : Set, optional
+        A solid set, off which paths reflect: `sets.Box(high=[0])` keeps `x > 0`. It is built from
+        half-spaces, boxes and balls.
     horizon : float, optional
         The time limit. `math.inf`, with no sets, asks for the rate `lim ln Psi(T) / T`.
     stop_at_target : bool, default=True
@@ -157,6 +161,7 @@ class Problem(Diffusion):
     sigma: Any = None
     target: Set | None = None
     avoid: Set | None = None
+    walls: Set | None = None
     horizon: float | None = None
     stop_at_target: bool = True
     running_cost: float | Function = 0.0
@@ -172,10 +177,12 @@ class Problem(Diffusion):
             self._check_times()
             check_choice("scheme", self.scheme, ("euler", "second_order", None))
             self._set(_functions={})
-            self._check_noise(probe_states(self._starts))
+            if self.walls is not None:
+                self._set(_walls=Walls(self.walls, self._starts))
+            self._check_noise(self._probes())
             # A start at the origin says nothing of the units; the size of a step does.
             sigma = float(self._noise.size(torch.from_numpy(self._starts[:1])))
-            states = probe_states(self._starts, 30 * sigma * math.sqrt(self._given_step()) or 1.0)
+            states = self._probes(30 * sigma * math.sqrt(self._given_step()) or 1.0)
             self._check_functions(states)
             self._check_costs(states)
             self._check_sets(states)
@@ -218,6 +225,16 @@ class Problem(Diffusion):
         twin = super()._at_step(dt)
         twin._set(scheme=self._scheme())
         return twin
+
+    def _probes(self, length: float = 1.0) -> Tensor:
+        states = probe_states(self._starts, length)
+        return states if self._walls is None else self._walls.outside(states)
+
+    def _wrap(self, name: str, output: Output, states: Tensor) -> UserFunction:
+        function = super()._wrap(name, output, states)
+        if self._walls is not None:
+            self._functions[name] = WalledFunction(function, self._walls)
+        return self._functions[name]
 
     def _check_noise(self, states: Tensor) -> None:
         given = [name for name in _NOISE_FIELDS if getattr(self, name) is not None]

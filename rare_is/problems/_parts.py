@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rare_is._functions._user import UserFunction
 from rare_is.problems._noise import Noise
+from rare_is.problems._walls import Walls
 from rare_is.sets import Set
 
 
@@ -91,4 +92,4 @@ class Dynamics(NamedTuple):
     functions: Mapping[str, UserFunction]
     inertia: Inertia | None = None
     #: A solid set, off which paths reflect.
-    walls: Set | None = None
+    walls: Walls | None = None

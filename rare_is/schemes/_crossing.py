@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rare_is.problems._noise import Noise
+from rare_is.problems._walls import Walls
 from rare_is.schemes._thin import lowest_between, onto_boundary
 from rare_is.sets import Set
 
@@ -25,6 +26,11 @@ class Stride(NamedTuple):
     spread: Tensor
     #: Standard normal numbers (n, `Crossing.n_normals`) that the step has not used.
     spare: Tensor
+    walls: Walls | None
+
+    def towards(self, x: Tensor, goal: Tensor) -> Tensor:
+        """Return how near to `goal` a path gets from `x`: nothing behind a wall is in reach."""
+        return goal if self.walls is None else self.walls.furthest(x, goal)
 
 
 class Crossing:
@@ -67,11 +73,12 @@ class Shifted(Crossing):
 
     def entered(self, stride: Stride, level: Tensor, growth: Tensor) -> Tensor:
         region, x, t, reach = self.region, stride.after, stride.t, OVERSHOOT * stride.spread
-        if region._is_distance:
+        if region._is_distance and stride.walls is None:
             return level - reach * self._variance(x, t).sqrt() <= growth
         # A level need not be linear even over one step, so look at the shifted points themselves.
         kicks = self._directions(x, t, region._level_and_normal(x)[1])
-        return _any([region._level(x + self.noise.times(x, reach * k, t)) <= growth for k in kicks])
+        points = [stride.towards(x, x + self.noise.times(x, reach * kick, t)) for kick in kicks]
+        return _any([region._level(point) <= growth for point in points])
 
 
 class Bridge(Crossing):
@@ -83,7 +90,7 @@ class Bridge(Crossing):
         region, x, t = self.region, stride.before, stride.t
         # The variance of dW, times twice an exponential number.
         draw = stride.spread**2 * stride.spare.square().sum(1)
-        if region._is_distance and not self.is_thin:
+        if region._is_distance and not self.is_thin and stride.walls is None:
             product = (region._level(x) - growth) * (level - growth)
             return 4 * product <= self._variance(x, t) * draw
         found, moved = [], stride.after - x
@@ -93,6 +100,7 @@ class Bridge(Crossing):
             gauge = way if region._is_flat else normal
             gone = ((gauge * moved).sum(1) / (gauge * way).sum(1)).nan_to_num(0, 0, 0)
             furthest = x + moved / 2 + way * ((gone * gone + draw).sqrt() / 2)[:, None]
+            furthest = stride.towards(x, furthest)
             lowest = lowest_between(region, x, furthest) if self.is_thin else None
             found.append((region._level(furthest) if lowest is None else lowest) <= growth)
         return _any(found)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import dynamics_of
+from rare_is.schemes._reflection import Move, reflection_of
 
 
 class Euler:
@@ -17,9 +18,15 @@ class Euler:
     def __init__(self, problem: Diffusion) -> None:
         dynamics = dynamics_of(problem)
         self.velocity, self.scatter = dynamics.velocity, dynamics.noise
+        self.reflection = reflection_of(problem)
 
     def start(self, x: Tensor, t: Tensor) -> Tensor:
         return x
 
     def step(self, state: Tensor, t: Tensor, kick: Tensor, dt: Tensor) -> Tensor:
-        return state + self.velocity(state, t) * dt + self.scatter.times(state, kick, t)
+        velocity = self.velocity(state, t)
+        goal = state + velocity * dt + self.scatter.times(state, kick, t)
+        return self._end(Move(state, goal, velocity, t))
+
+    def _end(self, move: Move) -> Tensor:
+        return move.goal if self.reflection is None else self.reflection.end(move)

@@ -8,6 +8,7 @@ from torch import Tensor
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import stopping_of
 from rare_is.schemes._euler import Euler
+from rare_is.schemes._reflection import Move
 
 
 class Heun(Euler):
@@ -22,8 +23,9 @@ class Heun(Euler):
     def step(self, state: Tensor, t: Tensor, kick: Tensor, dt: Tensor) -> Tensor:
         # The noise is that at the start, as Ito has it, but at the middle of the step's time.
         kicked, first = state + self.scatter.times(state, kick, t + dt / 2), self.velocity(state, t)
-        guess = kicked + first * dt
+        guess = self._end(Move(state, kicked + first * dt, first, t))
         guess = torch.where(guess.abs() < math.inf, guess, state)
         for region in self.absorbing:  # the drift need not be defined where paths have stopped
             guess = torch.where((region._level(guess) > 0)[:, None], guess, state)
-        return kicked + (first + self.velocity(guess, t + dt)) * (dt / 2)
+        goal = kicked + (first + self.velocity(guess, t + dt)) * (dt / 2)
+        return self._end(Move(state, goal, first, t + dt / 2))
