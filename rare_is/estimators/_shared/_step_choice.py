@@ -137,6 +137,11 @@ def _strain(problem: Diffusion, x: Tensor, t: Tensor, share: float) -> float:
         return math.inf
     for region in stopping_of(problem).absorbing.values():
         going &= region._level(torch.where(going[:, None], once[:, :d], x)) > 0
+    if (walls := dynamics_of(problem).walls) is not None:  # a bounce is abrupt at any step
+        free = (
+            dynamics_of(problem).noise.times(x, kick, t) + dynamics_of(problem).velocity(x, t) * dt
+        )
+        going &= walls.first_hit(x, 3 * free) == 1
     strains = [relaxation_rates(problem, x, t).quantile(share) * dt * 2 / scheme.stable_limit]
     if going.any():
         first = (once[:, :d] - x)[going]

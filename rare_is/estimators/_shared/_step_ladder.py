@@ -108,8 +108,11 @@ def _expected_order(problem: Diffusion) -> float:
         return 0.5
     if scheme.roughness < 1 and has_corners(problem):
         return 0.7
-    if scheme.order == 1:
+    walls = dynamics_of(problem).walls
+    if scheme.order == 1 or (walls is not None and problem.dim > 1 and not walls.is_flat):
         return 1.0
+    if walls is not None:
+        return 1.5
     has_shape = problem.dim > 1 or "terminal_cost" in costs_of(problem).functions
     return 1.5 if dynamics_of(problem).noise.constant is None or (absorbing and has_shape) else 2.0
 
