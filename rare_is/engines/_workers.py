@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import joblib
-import torch
 from joblib.parallel import get_active_backend
 
 from rare_is._storage import seal, unseal
+from rare_is._util._threads import allowed_threads
 from rare_is._util._validation import shown
 
 T = TypeVar("T")
@@ -51,7 +51,7 @@ def run_tasks(
     if n_jobs != 1 and not getattr(backend, "uses_threads", False):
         n_workers = backend.effective_n_jobs(n_jobs or -1)
         return _run_elsewhere(tasks, min(n_workers, n_jobs) if (n_jobs or 0) > 0 else n_workers)
-    n_jobs = n_jobs or (min(torch.get_num_threads(), _CORES) if threaded else 1)
+    n_jobs = n_jobs or (min(allowed_threads(), _CORES) if threaded else 1)
     return _run_on_threads(tasks, backend.effective_n_jobs(n_jobs))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from rare_is._util._blas import one_blas_thread
+from rare_is._util._threads import one_blas_thread
 from rare_is.estimators._controlled._gauss_newton import _solve, regress
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import SeedSequence
 from scipy import special
 
-from rare_is._util._blas import one_blas_thread
+from rare_is._util._threads import one_blas_thread
 from rare_is._util._validation import check_memory
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
