@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from rare_is._storage import Stored
+from rare_is._util._display import html_table
 from rare_is._util._types import DTypeLike
 from rare_is._util._validation import check_choice, check_int, shown
 from rare_is.problems._parts import Stepping, Stopping
@@ -67,18 +68,25 @@ class BaseProblem(Stored):
         changed._set(_stream=self._stream, _entropy=self._entropy)
         return changed
 
-    def __repr__(self) -> str:
-        parts = []
+    def _stated(self) -> dict[str, str]:
+        """Return each field that is not at its default, in a few words."""
+        parts = {}
         for name, value in self._fields().items():
             if name in self._matrices and len(shape := getattr(value, "shape", ())) == 2:
-                parts.append("{}=<{} x {} matrix>".format(name, *shape))
+                parts[name] = "<{} x {} matrix>".format(*shape)
             elif isinstance(value, np.ndarray):
-                parts.append(f"{name}={shown(value.tolist())}")
+                parts[name] = shown(value.tolist())
             elif callable(value):
-                parts.append(f"{name}={getattr(value, '__name__', type(value).__name__)}")
+                parts[name] = getattr(value, "__name__", type(value).__name__)
             elif value != self.__dataclass_fields__[name].default:
-                parts.append(f"{name}={value!r}")
-        return f"{type(self).__name__}({', '.join(parts)})"
+                parts[name] = repr(value)
+        return parts
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map('='.join, self._stated().items()))})"
+
+    def _repr_html_(self) -> str:
+        return html_table(type(self).__name__, self._stated())
 
     def _check_ends(self, survival: str) -> None:
         """Check that paths end, and can count. `survival` is advice for a rate with `avoid`."""

@@ -10,9 +10,16 @@ import pandas as pd
 from scipy import special
 
 from rare_is._storage import Stored
+from rare_is._util._display import html_table
 from rare_is._util._validation import check_real, shown
 from rare_is.results._diagnostics import diagnose, inconsistent, tail_index
 from rare_is.results._tally import Tally
+
+#: What a notebook shows of a result, as far as it has them.
+_DISPLAYED = (
+    *("value", "stderr", "rate", "log_value", "relative_error", "lower_bound", "bias"),
+    *("dt", "time_step_error", "n_paths", "reliable"),
+)
 
 _Pooled = TypeVar("_Pooled", bound="Estimate")
 
@@ -204,6 +211,16 @@ class Estimate(Stored):
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         names = ["value", "stderr", "free_energy", *fields, "reliable"]
         return pd.Series({name: getattr(self, name) for name in names})
+
+    def _repr_html_(self) -> str:
+        fields = self.to_series().dropna()
+        rows = {
+            str(name): f"{value:.6g}" if isinstance(value, float) else str(value)
+            for name, value in fields[fields.index.isin(_DISPLAYED)].items()
+        }
+        if self.warnings:
+            rows["warnings"] = " ".join(self.warnings)
+        return html_table(type(self).__name__, rows)
 
     def __repr__(self) -> str:
         if self.log_value == -math.inf:
