@@ -1,10 +1,13 @@
 """Derivatives of row-wise functions, whatever autograd mode the caller is in."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+
+_IS_NESTED = contextvars.ContextVar("is_nested", default=False)
 
 
 @contextlib.contextmanager
@@ -14,21 +17,34 @@ def autograd_on() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def differentiable() -> Iterator[None]:
+    """Let autograd see through `value_and_jacobian`, to differentiate a force."""
+    token = _IS_NESTED.set(True)
+    try:
+        with autograd_on():
+            yield
+    finally:
+        _IS_NESTED.reset(token)
+
+
 def value_and_jacobian(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """Return `f(x)`, of shape (n,) or (n, k), and its derivative, (n, d) or (n, k, d)."""
+    keep = _IS_NESTED.get() and x.requires_grad
     with autograd_on():
-        leaf = (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+        leaf = x if keep else (x.clone() if x.is_inference() else x.detach()).requires_grad_()
         value = f(leaf)
         if not value.requires_grad:
             return value, x.new_zeros((*value.shape, x.shape[1]))
         columns = value.unbind(1) if value.ndim == 2 else (value,)
         rows = [
-            torch.autograd.grad(column.sum(), leaf, retain_graph=True, materialize_grads=True)[0]
+            torch.autograd.grad(column.sum(), leaf, None, True, keep, materialize_grads=True)[0]
             for column in columns
         ]
     jacobian = torch.stack(rows, 1) if value.ndim == 2 else rows[0]
     # A subclass of Tensor that `f` used inside would slow down all that follows.
-    return value.detach(), jacobian if type(jacobian) is Tensor else jacobian.as_subclass(Tensor)
+    jacobian = jacobian if type(jacobian) is Tensor else jacobian.as_subclass(Tensor)
+    return value if keep else value.detach(), jacobian
 
 
 def central_differences(

@@ -84,7 +84,7 @@ class Options:
     #: Compiled code adds to it some of the states that it ran on, for it to be checked there.
     visits: list[Visits] | None = None
 
-    def part(self, rows: slice, share: float) -> "Options":
+    def part(self, rows: slice | np.ndarray, share: float) -> "Options":
         """Return the options for some of the paths."""
         return dataclasses.replace(
             self,

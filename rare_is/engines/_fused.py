@@ -20,9 +20,11 @@ from rare_is._jit._graph import TraceError
 from rare_is._jit._noise import STREAMS, noise_code, noise_state
 from rare_is._jit._program import BLOCK, Place, Program
 from rare_is.controls._base import DiffusionControl
+from rare_is.controls._mixture import MixtureControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import TRAIL_PATHS, Options, Visits
 from rare_is.engines._kernel import run_lanes
+from rare_is.engines._mixing import options_for, run_mixture
 from rare_is.engines._seeds import child
 from rare_is.engines._stepper import Lanes, Stepper
 from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of
@@ -43,11 +45,24 @@ class Plan:
     data: list[np.ndarray]
     n_terms: int = 0
     n_coefficients: int = 0
+    #: Plans of the controls that the paths are compared with.
+    rivals: Sequence["Plan"] = ()
+    #: Of a mixture: the plans of its parts, and their chances. Its own holds only their data.
+    parts: Sequence["Plan"] = ()
+    chances: Sequence[float] = ()
+
+    @property
+    def addresses(self) -> tuple[int, int]:
+        """Of the control's code, or 0 if there is none, and of its data."""
+        return self.programs[0].address if self.programs[0] else 0, self.data[0].ctypes.data
 
     @property
     def cost(self) -> int:
         """About how many operations one step takes. Scattering a term is not vectorised."""
-        return sum(program.cost for program in self.programs if program) + 50 * self.n_terms
+        if self.parts:
+            return max(part.cost for part in self.parts)
+        programs = [*self.programs, *(rival.programs[0] for rival in self.rivals)]
+        return sum(program.cost for program in programs if program) + 50 * self.n_terms
 
 
 class FusedBackend:
@@ -86,6 +101,8 @@ class FusedBackend:
 
     def plan(self, control: DiffusionControl, options: Options) -> Plan:
         """Compile what is new, and read the present parameters."""
+        if isinstance(control, MixtureControl):
+            return self._mixed(control, options)
         controlled = not isinstance(control, ZeroControl)
         plan = Plan([None] * 3, [np.zeros(0, np.uint8)] * 3)
         if controlled:
@@ -103,8 +120,21 @@ class FusedBackend:
         plan.data[2] = self._steps[key].data([self.stepper.settings(options)])
         return plan
 
+    def _mixed(self, mixture: MixtureControl, options: Options) -> Plan:
+        plain = dataclasses.replace(options, gradients=False)
+        rivals, parts = [self.plan(part, plain) for part in mixture.parts], []
+        for k, part in enumerate(mixture.parts):
+            own = options_for(part, options)
+            plan = self.plan(part, own) if own.gradients else rivals[k]
+            parts.append(dataclasses.replace(plan, rivals=rivals[:k] + rivals[k + 1 :]))
+        data = [data for plan in (*rivals, *parts) for data in plan.data]
+        return Plan([], data, parts=parts, chances=mixture.chances)
+
     def run(self, plan: Plan, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
         """Run one chunk. The GIL is released while it steps."""
+        if plan.parts:
+            runs = [functools.partial(self.run, part) for part in plan.parts]
+            return run_mixture(runs, plan.chances, n_paths, seed, options)
         stepper, d, m = self.stepper, self.stepper.dim, self.stepper.noise_dim
         width = stepper.width
         starts = stepper.start(n_paths, np.random.default_rng(seed), options)
@@ -123,6 +153,10 @@ class FusedBackend:
         control_code, score_code, step_code = (p.address if p else 0 for p in plan.programs)
         programs = np.array([noise_code().address, control_code, score_code, step_code])
         control_data, score_data, step_data = (data.view(np.uint8) for data in plan.data)
+        rivals = np.array([rival.addresses for rival in plan.rivals], np.int64).reshape(-1, 2)
+        pushes = _aligned((n_blocks, m, BLOCK), _SINGLE)
+        ratios = np.zeros((len(rivals) + 1, max(n_paths, BLOCK)))
+        shift = math.sqrt(stepper.stepping.dt) / options.heat
         seen: list[np.ndarray] = []
         for turn in itertools.count():
             # The first turns are short, to see the lanes on their way.
@@ -130,7 +164,8 @@ class FusedBackend:
             run_lanes(
                 *(programs, step_data, control_data, score_data, generator),
                 *(state, normal, control, index, score, owners, best, counters),
-                *(starts, ends, gradients, every, records, record_owners, rounds),
+                *(starts, ends, gradients, every, records, record_owners),
+                *(rivals, pushes, ratios, shift, rounds),
             )
             n_lanes, started, n_records = counters
             if n_lanes == 0:
@@ -150,8 +185,10 @@ class FusedBackend:
         if every:
             rows = slice(n_records)
             paths.steps = stepper.recorded(n_paths, record_owners[rows], records[rows])
-        if options.gradients:
+        if plan.n_coefficients:
             paths._gradients = gradients
+        if plan.rivals:
+            paths._ratios = ratios[:-1, :n_paths].T
         return paths
 
     def _visits(self, starts: np.ndarray, seen: list[np.ndarray], ends: np.ndarray) -> Visits:

@@ -3,32 +3,10 @@
 The programs come as addresses, so numba's disk cache holds this loop across problems.
 """
 
-from typing import Any
-
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from rare_is._jit._loops import compiled_in_place
+from rare_is._jit._loops import call_program, compiled_in_place
 from rare_is._jit._program import BLOCK
-from rare_is._jit._vectors import N_POINTERS
-
-
-def _typed_call(context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, n: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.IntType(32), [pointer] * N_POINTERS + [ir.IntType(64)])
-        arrays = [
-            builder.bitcast(context.make_array(array_type)(context, builder, array).data, pointer)
-            for array_type, array in zip(signature.args[1:-1], args[1:-1], strict=True)
-        ]
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), [*arrays, args[-1]])
-
-    return numba.int32(numba.int64, a, b, c, d, e, numba.int64), emit
-
-
-_call: Any = intrinsic(_typed_call)
 
 
 @compiled_in_place
@@ -52,6 +30,10 @@ def run_lanes(
     every: int,
     records: np.ndarray,
     record_owners: np.ndarray,
+    rivals: np.ndarray,
+    pushes: np.ndarray,
+    ratios: np.ndarray,
+    shift: float,
     budget: int,
 ) -> None:
     """Step until all paths end, `records` is full, or `budget` rounds are done.
@@ -59,6 +41,9 @@ def run_lanes(
     All progress is kept in the arguments, so a further call goes on. `counters` holds the
     numbers of lanes in use, of paths started and of rows recorded. Lanes in use come first.
     A negative `every` records that many paths, at steps with at most three significant bits.
+    Each row of `rivals` is the address of another control's code, or 0, and that of its data. The
+    log of its density over the control's goes to that row of `ratios`, whose last is scratch. A
+    control moves the normal numbers by `shift` times its value.
     """
     noise_code, control_code, score_code, step_code = (
         programs[0],
@@ -78,14 +63,21 @@ def run_lanes(
             break
         n_blocks = (n_lanes + BLOCK - 1) // BLOCK
         n_pairs = n_blocks * n_normals * (BLOCK // 2)
-        _call(noise_code, generator, normal, normal, normal, normal, n_pairs)
+        call_program(noise_code, generator, normal, normal, normal, normal, n_pairs)
         if control_code:
-            _call(control_code, state, normal, control, index, control_data, n_lanes)
+            call_program(control_code, state, normal, control, index, control_data, n_lanes)
         if n_terms:
             _scatter(control, index, owners, n_lanes, gradients)
+        for rival in range(len(rivals)):
+            code, data = rivals[rival, 0], rivals[rival, 1]
+            if code:
+                call_program(code, state, normal, pushes, pushes, data, n_lanes)
+            else:
+                pushes[:] = 0
+            _compare(control, pushes, shift, normal, owners, n_lanes, ratios[rival], ratios[-1])
         if every != 0:
             if score_code:
-                _call(score_code, state, score, score, score, score_data, n_lanes)
+                call_program(score_code, state, score, score, score, score_data, n_lanes)
             for lane in range(n_lanes):
                 block, slot = (
                     np.uint64(lane) // np.uint64(BLOCK),
@@ -111,7 +103,7 @@ def run_lanes(
                 records[n_records, d + 3 + 2 * m] = score[block, 0, slot]
                 record_owners[n_records] = owners[lane]
                 n_records += 1
-        if _call(step_code, state, normal, control, control, step_data, n_lanes):
+        if call_program(step_code, state, normal, control, control, step_data, n_lanes):
             n_lanes, started = refill(state, owners, best, n_lanes, starts, started, ends)
     counters[0], counters[1], counters[2] = n_lanes, started, n_records
 
@@ -173,3 +165,26 @@ def _scatter(
             position = np.uint32(index[block, np.uint64(term), slot])
             if position < size:
                 gradients[path, position] += control[block, first + np.uint64(term), slot]
+
+
+@compiled_in_place
+def _compare(
+    control: np.ndarray,
+    pushes: np.ndarray,
+    shift: float,
+    normal: np.ndarray,
+    owners: np.ndarray,
+    n_lanes: int,
+    ratios: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Add to each path the log of this step's density under `pushes`, over that under `control`."""
+    for block in range((n_lanes + BLOCK - 1) // BLOCK):
+        for slot in range(BLOCK):
+            totals[slot] = 0.0
+        for row in range(pushes.shape[1]):
+            for slot in range(BLOCK):
+                gap = shift * pushes[block, row, slot] - shift * control[block, row, slot]
+                totals[slot] += gap * (normal[block, row, slot] - 0.5 * gap)
+        for slot in range(min(BLOCK, n_lanes - block * BLOCK)):
+            ratios[owners[block * BLOCK + slot]] += totals[slot]

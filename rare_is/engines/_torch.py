@@ -1,6 +1,8 @@
 """Runs paths in eager torch: any callable, on any device."""
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -9,8 +11,10 @@ from numpy.random import SeedSequence
 from torch import Tensor
 
 from rare_is.controls._base import DiffusionControl
+from rare_is.controls._mixture import MixtureControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.engines._base import TRAIL_PATHS, LinearControl, Options
+from rare_is.engines._mixing import options_for, run_mixture
 from rare_is.engines._seeds import child, torch_generator
 from rare_is.engines._stepper import Lanes, Stepper
 from rare_is.engines._torch_compile import CompiledStep, Step
@@ -29,8 +33,18 @@ def run_torch(
     device: torch.device,
     dtype: torch.dtype,
     compiled: bool = False,
+    rivals: Sequence[DiffusionControl] = (),
 ) -> Paths:
     """Run one chunk. `control` and `options.score` must be on `device` already."""
+    if isinstance(control, MixtureControl):
+        parts = control.parts
+
+        def run(k: int, n: int, seed: SeedSequence, options: Options) -> Paths:
+            own, others = options_for(parts[k], options), parts[:k] + parts[k + 1 :]
+            return run_torch(stepper, parts[k], n, seed, own, device, dtype, compiled, others)
+
+        runs = [functools.partial(run, k) for k in range(len(parts))]
+        return run_mixture(runs, control.chances, n_paths, seed, options)
     d, m, dt = stepper.dim, stepper.noise_dim, stepper.stepping.dt
     starts = stepper.start(n_paths, np.random.default_rng(seed), options)
     settings = stepper.settings(options).to(device, dtype)
@@ -42,6 +56,7 @@ def run_torch(
     recorder = _Recorder(options, first.new_full((n_paths,), -math.inf))
     linear = cast(LinearControl, control)
     gradients = first.new_zeros((n_paths, linear.coefficients.numel() if options.gradients else 0))
+    ratios, shift = first.new_zeros((n_paths, len(rivals))), math.sqrt(dt) / options.heat
     step: Step = CompiledStep(stepper.advance, first[0, :-1]) if compiled else stepper.advance
     with torch.no_grad():
         while len(owners):
@@ -61,6 +76,10 @@ def run_torch(
                     u = u.to(dtype)
                 elif not isinstance(control, ZeroControl):
                     u = control(x, t)
+                for k, rival in enumerate(rivals):
+                    gap = shift * (rival(x, t) - (0 if u is None else u))
+                    change = (gap * (normal[:, :m] - gap / 2)).sum(1)
+                    ratios[:, k].index_add_(0, owners, torch.where(lanes.outcome == 0, change, 0.0))
                 recorder.note(lanes._replace(state=x), t, owners, u, normal[:, :m])
                 lanes, fed = hold_finished(lanes, fed, step(settings, fed, normal, u))
             recorder.collect()
@@ -75,6 +94,8 @@ def run_torch(
         paths.steps = stepper.recorded(n_paths, *recorded)
     if options.gradients:
         paths._gradients = gradients.float().cpu().numpy()
+    if rivals:
+        paths._ratios = ratios.cpu().double().numpy()
     return paths
 
 

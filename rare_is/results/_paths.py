@@ -41,6 +41,11 @@ class _Table(Stored):
                 joined[name] = np.concatenate(column) if isinstance(first, np.ndarray) else first
         return cls(**joined)
 
+    def _indexed(self, rows: np.ndarray, **given: np.ndarray) -> Self:
+        fields = vars(self) | given
+        arrays = (k for k, v in fields.items() if isinstance(v, np.ndarray) and k not in given)
+        return type(self)(**fields | {name: fields[name][rows] for name in arrays})
+
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Steps(_Table):
@@ -117,6 +122,10 @@ class Paths(_Table):
     _launches: np.ndarray | None = None
     #: Of a jump process: when each path reached its last state, in which it may have waited on.
     _arrivals: np.ndarray | None = None
+    #: Under a mixture: the part that each path followed, and (n, parts) the log of each part's
+    #: density over the mixture's.
+    _parts: np.ndarray | None = None
+    _ratios: np.ndarray | None = None
 
     @property
     def counted(self) -> np.ndarray:
@@ -135,6 +144,16 @@ class Paths(_Table):
         rows, steps = self._rows(index)
         last = self.final_times if self._arrivals is None else self._arrivals
         return np.append(steps.times[rows], last[index])
+
+    def _take(self, rows: np.ndarray) -> Self:
+        """Return the paths with these numbers, in this order."""
+        taken = self._indexed(rows)
+        if self.steps is not None:
+            counts = self.steps.counts
+            gaps = (counts.cumsum() - counts)[rows] - (counts[rows].cumsum() - counts[rows])
+            places = np.arange(counts[rows].sum()) + np.repeat(gaps, counts[rows])
+            taken.steps = self.steps._indexed(places, counts=counts[rows])
+        return taken
 
     def _rows(self, index: int) -> tuple[slice, Steps]:
         if self.steps is None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rare_is._jit._loops import compiled_in_place
+from rare_is._jit._loops import call_program, compiled_in_place
 from rare_is._jit._program import BLOCK
-from rare_is.engines._kernel import _call, _start, refill
+from rare_is.engines._kernel import _start, refill
 
 
 @compiled_in_place
@@ -41,15 +41,15 @@ def run_jumps(
             break
         if every > 0:
             if programs[3]:
-                _call(programs[3], state, score, score, score, data[3], n_lanes)
+                call_program(programs[3], state, score, score, score, data[3], n_lanes)
             notes = records, record_owners, n_records
             n_records = _note(state, score, programs[3], owners, best, n_lanes, every, *notes)
-        _call(programs[4], generator, random, random, random, random, n_lanes)
+        call_program(programs[4], generator, random, random, random, random, n_lanes)
         if programs[1]:
-            _call(programs[1], state, random, factors, taken, data[1], n_lanes)
-        ended = _call(programs[0], state, random, factors, taken, data[0], n_lanes)
+            call_program(programs[1], state, random, factors, taken, data[1], n_lanes)
+        ended = call_program(programs[0], state, random, factors, taken, data[0], n_lanes)
         if programs[2]:
-            _call(programs[2], taken, terms, index, index, data[2], n_lanes)
+            call_program(programs[2], taken, terms, index, index, data[2], n_lanes)
             _gather(state, taken, terms, index, owners, n_lanes, sums, mixing, gradients)
         if ended:
             n_lanes, started = refill(state, owners, best, n_lanes, starts, started, ends)
