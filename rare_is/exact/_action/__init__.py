@@ -1,0 +1,1 @@
+"""Least-action paths: the routes by which a rare event happens."""
