@@ -62,7 +62,7 @@ def make_frame(
     guides = [] if kind == "gaussian" else _wall(problem)
     pairs: list[list[int]] = []
     if additive and features is None:
-        (axes, pairs), guides = structure(problem, states), guides + _summaries(problem, states)
+        (axes, pairs), guides = structure(problem, states), guides + summaries(problem, states)
     groups = [[[column] for column in range(size)] if additive else [list(range(size))]]
     if pairs and kind == "auto":
         groups.append(pairs)
@@ -91,7 +91,7 @@ def _wall(problem: Diffusion) -> list[Coordinate]:
     return [LevelFeature(avoid, one_step if one_step > 0 else 0.03 * float(level))]
 
 
-def _summaries(problem: Diffusion, states: np.ndarray) -> list[Coordinate]:
+def summaries(problem: Diffusion, states: np.ndarray) -> list[Coordinate]:
     """Return what single coordinates cannot show: how far the target is, what the end will cost."""
     found: list[Coordinate] = []
     if (target := stopping_of(problem).target) is not None and not target._is_flat:

@@ -10,10 +10,12 @@ from rare_is.controls._network import check_hidden
 from rare_is.estimators._controlled._diffusion import DiffusionFit
 from rare_is.estimators._controlled._inertial import InertialFit
 from rare_is.estimators._controlled._learner import Settings
+from rare_is.estimators._controlled._routed import RoutedFit
 from rare_is.estimators._controlled._training import ControlledTraining
 from rare_is.estimators._shared._easing import Easing
-from rare_is.estimators._shared._iterative import IterativeEstimator
+from rare_is.estimators._shared._iterative import IterativeEstimator, Training
 from rare_is.estimators._shared._learning import ValueMixin
+from rare_is.exact._action._atlas import Atlas, atlas_of
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._langevin import LangevinProblem
@@ -60,6 +62,9 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         The largest Kullback-Leibler divergence of one step.
     anneal : bool, default=True
         Whether to start from an easier problem where that helps.
+    routes : bool, default=True
+        Whether to search a diffusion for its least-action paths, and to sample each that matters.
+        Without it a narrow route may be lost, though `estimate` still says so.
     max_iter : int, default=300
         Stopping here, before convergence, raises a `ConvergenceWarning`.
     max_time : float, optional
@@ -90,6 +95,8 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
     history_ : DataFrame
         A row for each iteration. While `easing` is above 0, its figures are those of the easier
         problem.
+    routes_ : DataFrame
+        The least-action paths of a diffusion, with their shares of the answer.
     n_iter_ : int
     engine_ : str
         "fused" or "torch".
@@ -114,6 +121,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         damping: float = 1.0,
         max_kl: float = 1.0,
         anneal: bool = True,
+        routes: bool = True,
         max_iter: int = 300,
         max_time: float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -136,6 +144,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         self.damping = damping
         self.max_kl = max_kl
         self.anneal = anneal
+        self.routes = routes
         self.max_iter = max_iter
         self.max_time = max_time
         self.checkpoint = checkpoint
@@ -152,9 +161,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
     _problem_types = tuple(_FITS)
     _easing_: tuple[str, float, float]
 
-    def _start(
-        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
-    ) -> ControlledTraining:
+    def _start(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> Training:
         settings = Settings(
             control=check_choice("control", self.control, _CONTROLS),
             features=self.features,
@@ -169,4 +176,6 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         same = self._is_warm and fingerprint(problem) == fingerprint(self.problem_)
         easing = Easing(*self._easing_) if same else None
         fit = next(_FITS[kind] for kind in type(problem).__mro__ if kind in _FITS)
-        return fit(self._engine(problem, n_jobs), settings, seed, self._given_start(), easing)
+        arguments = self._engine(problem, n_jobs), settings, seed, self._given_start(), easing
+        atlas = atlas_of(problem) if check_choice("routes", self.routes, (True, False)) else Atlas()
+        return RoutedFit(fit, atlas, *arguments) if atlas.guides else fit(*arguments)

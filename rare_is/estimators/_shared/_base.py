@@ -27,6 +27,7 @@ from rare_is.engines._seeds import child, root_seed
 from rare_is.engines._traced import resolve_device
 from rare_is.engines._workers import check_n_jobs
 from rare_is.estimators._control_variates import variate_run
+from rare_is.estimators._shared._routes import guarded, table_of_routes
 from rare_is.estimators._shared._step_choice import with_chosen_step
 from rare_is.estimators._shared._step_ladder import with_step_treated
 from rare_is.estimators._shared._waves import Budget, draw_estimate
@@ -61,6 +62,8 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
     #: The kinds of problem that `fit` takes.
     _problem_types: tuple[type, ...] = (Problem,)
     _handles_long_time = False
+    #: Its estimates come from paths under `control_`, and so lack any route that those miss.
+    _reweights = True
 
     problem_: Any
     control_: Control
@@ -97,6 +100,20 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
     def dt_(self) -> float:
         """The time step of the fit and of `sample`; with `dt="auto"`, the library's choice."""
         return stepping_of(self.problem_).dt
+
+    @property
+    def routes_(self) -> pd.DataFrame:
+        """The ways in which a diffusion's event happens: the local minima of the action.
+
+        A row for each, in order of `action`, which is half the integral of the squared control
+        plus the costs. `share` is its part of the answer, measured on a few thousand paths. `path`
+        holds its states (n, d) at `times` (n,), up to `duration`. The table is worked out when it
+        is read, and is empty where the search cannot treat the problem.
+        """
+        check_is_fitted(self)
+        with autograd_on():
+            engine = self._engine(with_fixed_step(self.problem_), self._n_jobs(None))
+            return table_of_routes(engine, self.control_, SeedSequence(0))
 
     def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Evaluate the fitted control.
@@ -166,6 +183,9 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
             run = variate_run(self, method, extrapolate)
         with autograd_on():
             result = run(self.problem_, budget, seed, self._n_jobs(n_jobs))
+            if self._reweights and method == "importance":
+                engine = self._engine(with_fixed_step(self.problem_), self._n_jobs(n_jobs))
+                result = guarded(result, engine, self.control_, seed)
         return warn_if_unreliable(result)
 
     def sample(

@@ -82,6 +82,8 @@ class SplittingEstimator(RareEventEstimator):
     #: The time in which a path typically gathers a running cost of a half, if that kills.
     _lifetime_: float | None
 
+    _reweights = False
+
     def __init__(
         self,
         *,

@@ -1,0 +1,186 @@
+"""The course of a fit that knows the problem's routes."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.random import SeedSequence
+
+from rare_is.controls._base import DiffusionControl
+from rare_is.controls._frame import Frame
+from rare_is.controls._mixture import feedback_of, parts_of
+from rare_is.controls._route import RouteControl
+from rare_is.engines._base import Engine
+from rare_is.engines._choice import neutral_control
+from rare_is.engines._seeds import child
+from rare_is.estimators._controlled import _basis, _gauss_newton
+from rare_is.estimators._controlled._diffusion import DiffusionFit
+from rare_is.estimators._controlled._learner import Settings
+from rare_is.estimators._controlled._mixture_fit import MixtureFit
+from rare_is.estimators._controlled._training import ControlledTraining
+from rare_is.estimators._shared._easing import Easing
+from rare_is.estimators._shared._iterative import Diverged, Training
+from rare_is.estimators._shared._routes import probe, step_limit
+from rare_is.estimators._shared._sampler import Sampler
+from rare_is.exact._action._atlas import Atlas, Guide
+from rare_is.exceptions import SimulationError
+from rare_is.problems._seams import dynamics_of, inertia_of, stopping_of
+from rare_is.results._paths import Paths
+
+Start = tuple[str, object] | None
+Fit = Callable[[Engine, Settings, SeedSequence, Start, Easing | None], ControlledTraining]
+
+#: In more dimensions than this, plain paths of that efficiency get only a light control.
+_MANY, _EASY = 12, 0.5
+#: A control misses the paths that it would weigh at this many times Psi. It may miss that share.
+_UNSEEN, _LOST = 300.0, 3e-4
+#: Below this efficiency, the other kind of fit is tried too.
+_POOR = 0.03
+
+
+class LightFit(DiffusionFit):
+    """Learns in the target's level and the terminal cost alone."""
+
+    def _coordinates(self, survey: Paths) -> tuple[Frame, list[list[list[int]]]]:
+        assert survey.steps is not None
+        functions, noise = (
+            _basis.summaries(self.problem, survey.steps.states),
+            dynamics_of(self.problem).noise,
+        )
+        frame = Frame(noise, torch.zeros((0, noise.dim), dtype=torch.float64), functions)
+        return frame, [[[column] for column in range(len(functions))]]
+
+
+class RoutedFit(Training):
+    """Runs the usual fit, the routes' own controls, or one after the other.
+
+    In a few coordinates a spline does best, and gets the company of the routes that it misses. In
+    many, the routes go first, and the usual fit follows only if they fall short. The arguments
+    after `atlas` are those of `usual`.
+    """
+
+    seeks_convergence = True
+
+    def __init__(
+        self,
+        usual: Fit,
+        atlas: Atlas,
+        engine: Engine,
+        settings: Settings,
+        seed: SeedSequence,
+        start: Start,
+        easing: Easing | None,
+    ) -> None:
+        self.usual, self.guides, self.engine, self.settings = usual, atlas.guides, engine, settings
+        self.seed, self.start, self.easing, self.n_earlier_steps = seed, start, easing, 0
+        #: The routes' controls, as far as they have been trained.
+        self.led = [guide.control for guide in self.guides]
+        self.has_run_usual = False
+        given = None if start is None else getattr(start[1], "control_", start[1])
+        if isinstance(given, DiffusionControl):
+            is_led = [isinstance(part, RouteControl) for part, _ in parts_of(feedback_of(given))]
+            if any(is_led) and easing is not None:
+                self.has_run_usual = not all(is_led)
+                self.fit: Training = self._mixture([], given)
+                return
+            self.start = None if any(is_led) else start  # another problem has other routes
+        self.fit = self._first(atlas)
+
+    def step(self, iteration: int) -> dict[str, object]:
+        try:
+            row = self.fit.step(iteration)
+        except Diverged:
+            if not self._go_on_without(self.fit):
+                raise
+            row = self.fit.step(iteration)
+        row["n_steps"] = n_steps = row["n_steps"] + self.n_earlier_steps
+        if self.fit.converged:
+            following = self._after(self.fit)
+            self.converged = following is None
+            self.fit, self.n_earlier_steps = following or self.fit, n_steps
+        return row
+
+    def result(self) -> dict[str, object]:
+        return self.fit.result()
+
+    def measure(self, reference: object) -> dict[str, float]:
+        return self.fit.measure(reference)
+
+    def _first(self, atlas: Atlas) -> Training:
+        settings, problem = self.settings, self.engine.problem
+        is_open = settings.control == "auto" and settings.features is settings.n_knots is None
+        if is_open and self.start is None and problem.dim > _basis.MAX_TENSOR:
+            if problem.dim > _MANY and self._is_easy():
+                self.has_run_usual = True
+                light = dataclasses.replace(
+                    settings, anneal=False, n_paths=settings.n_paths or 1024
+                )
+                return LightFit(self.engine, light, self.seed, None, None)
+            # A route's control knows neither other times to stop at, nor other first velocities.
+            inertia, stopping = inertia_of(problem), stopping_of(problem)
+            is_fixed = not (inertia and inertia.is_maxwell) and "target" not in stopping.absorbing
+            if atlas.is_complete and is_fixed:
+                return self._mixture(self.led)
+        return self._usual()
+
+    def _is_easy(self) -> bool:
+        problem, sampler = self.engine.problem, Sampler(self.engine, child(self.seed, "plain"))
+        plain = sampler.pilot(neutral_control(problem), Easing())
+        is_even = _gauss_newton.efficiency(plain.log_weights) > _EASY
+        return is_even and bool(_basis.summaries(problem, plain.final_states))
+
+    def _usual(self) -> Training:
+        self.has_run_usual = True
+        try:
+            return self.usual(self.engine, self.settings, self.seed, self.start, self.easing)
+        except SimulationError:
+            if not self._do_routes_count():
+                raise
+            return self._mixture(self.led)
+
+    def _mixture(
+        self, led: list[DiffusionControl], fitted: DiffusionControl | None = None
+    ) -> MixtureFit:
+        parts = [part for part, _ in parts_of(feedback_of(fitted))] + led if fitted else led
+        seed = child(self.seed, "mixture", int(self.has_run_usual))
+        limit = step_limit(self.engine, self.guides)
+        return MixtureFit(self.engine, self.settings, seed, parts, fitted or parts[0], limit)
+
+    def _do_routes_count(self) -> bool:
+        """Tell whether the routes can stand in for a usual fit that has failed."""
+        found = probe(self.engine, self.led[0], self.guides, child(self.seed, "count"))
+        return self.settings.control == "auto" and bool(found.is_measured().any())
+
+    def _go_on_without(self, failed: Training) -> bool:
+        if not (isinstance(failed, ControlledTraining) and failed.stage.n_setbacks):
+            return False
+        if self.settings.anneal and self._do_routes_count():
+            self.fit = self._mixture(self.led)
+        return self.fit is not failed
+
+    def _after(self, done: Training) -> Training | None:
+        if isinstance(done, MixtureFit):
+            return None if self.has_run_usual or done.efficiency >= _POOR else self._usual()
+        assert isinstance(done, ControlledTraining)
+        control = done.result()["control_"]
+        needed = self._needed(
+            control, max(done.stage.efficiency, done.fallback[1] if done.fallback else 0)
+        )
+        return self._mixture([guide.control for guide in needed], control) if needed else None
+
+    def _needed(self, control: DiffusionControl, efficiency: float) -> list[Guide]:
+        """Return the routes that `control` misses, or follows worse than their own controls."""
+        found = probe(self.engine, control, self.guides, child(self.seed, "missed"), 2, 0.3)
+        if found.log_value == -math.inf:
+            return []
+        masses = found.masses(found.log_value)
+        lacking = (
+            masses * (found.log_weights > found.log_value + math.log(_UNSEEN))
+        ) @ found.members
+        expected = np.exp(np.array([guide.log_weight for guide in self.guides]) - found.log_value)
+        is_needed = (lacking > _LOST / len(lacking)) | (~found.is_measured() & (expected > _LOST))
+        if efficiency < _POOR and self.settings.control == "auto":
+            is_needed |= found.is_measured() & (masses @ found.members > 0.01)
+        return [guide for guide, wanted in zip(self.guides, is_needed, strict=True) if wanted]

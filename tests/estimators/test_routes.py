@@ -1,0 +1,85 @@
+"""Least-action paths, mixtures of controls, and the guard against a missed route."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from numpy.random import SeedSequence
+from scipy import stats
+
+from rare_is import ControlledISEstimator, MonteCarloEstimator, Problem, load_control, sets
+from rare_is.controls._mixture import MixtureControl
+from rare_is.controls._simple import FunctionControl, ZeroControl
+from rare_is.engines._choice import make_engine
+from rare_is.exceptions import ReliabilityWarning
+from tests import routes
+from tests.references import z_score
+
+
+@pytest.fixture(scope="module")
+def two_sided():
+    problem, value = routes.two_sided()
+    return ControlledISEstimator(random_state=11).fit(problem), value
+
+
+@pytest.mark.parametrize("engine", ["fused", "torch"])
+def test_a_mixture_weighs_paths_by_its_whole_density(engine):
+    problem = Problem(sigma=1.0, x0=[0.0], horizon=1.0, dt=0.1, running_cost=0.5)
+    pushes, chances = np.array([2.0, -1.0, 0.0]), np.array([0.5, 0.3, 0.2])
+    parts = [FunctionControl(lambda x, c=c: 0 * x + c, 1) for c in pushes[:2].tolist()]
+    mixture = MixtureControl([*parts, ZeroControl(1, 1)], chances.tolist())
+    starts = np.linspace(-1, 1, 600)[:, None]
+    paths = make_engine(problem, engine=engine).simulate(
+        mixture, 600, SeedSequence(0), record=1, starts=starts
+    )
+    moved = paths.final_states - starts
+    density = np.exp(moved * pushes - pushes**2 / 2) @ chances
+    np.testing.assert_allclose(paths.log_weights, -np.log(density) - 0.5, atol=1e-5)
+    np.testing.assert_array_equal([paths[k][0] for k in range(600)], starts)
+    np.testing.assert_array_equal(paths.steps.controls[::10, 0], pushes[paths._parts])
+    assert stats.chisquare(np.bincount(paths._parts), 600 * chances).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("make", [routes.near_ball, routes.near_ball_region, routes.near_ball_cost])
+def test_a_narrow_route_is_sampled(make):
+    problem, value = make()
+    model = ControlledISEstimator(random_state=1).fit(problem)
+    result = model.estimate(20_000)
+    assert result.reliable and z_score(result, value) < 4 and result.path_relative_error < 2
+    narrow, wide = model.routes_.itertuples()
+    assert narrow.share > 0.97 and wide.share > 0.01
+    assert narrow.path[-1, 1] < -0.99 and wide.path[-1, 0] > 0.89
+
+
+def test_both_sides_are_sampled_in_many_dimensions(two_sided):
+    model, value = two_sided
+    result, table = model.estimate(20_000), model.routes_
+    assert result.reliable and z_score(result, value) < 4 and result.path_relative_error < 2
+    np.testing.assert_allclose(table.action, [5.5**2 / 2, 5.7**2 / 2], rtol=1e-3)
+    np.testing.assert_allclose(table.share, stats.norm.sf([5.5, 5.7]) / value, atol=0.04)
+    assert table.path[0].shape == (len(table.times[0]), 8) and table.duration[0] == 2
+    assert model.predict_value(np.zeros((1, 8)))[0] == pytest.approx(-math.log(value), abs=0.1)
+
+
+def test_a_mixture_is_stored_whole(two_sided, tmp_path):
+    model, _ = two_sided
+    model.control_.save(tmp_path / "control")
+    loaded = MonteCarloEstimator(control=load_control(tmp_path / "control")).fit(model.problem_)
+    expected = model.estimate(2000, random_state=0, n_jobs=1)
+    for twin in (loaded, pickle.loads(pickle.dumps(model))):
+        assert twin.estimate(2000, random_state=0, n_jobs=2) == expected
+
+
+def test_a_control_that_misses_a_route_is_told_which():
+    problem, _ = routes.near_ball()
+    push = torch.tensor([6.0, 0.0])
+    model = MonteCarloEstimator(control=lambda x: 0 * x + push, random_state=0).fit(problem)
+    with pytest.warns(ReliabilityWarning, match=r"miss about 9\d % .* route 0 of routes_"):
+        result = model.estimate()
+    assert z_score(result, routes.FAR_SIDE) < 4 and not result.reliable
+    with pytest.warns(ReliabilityWarning):
+        assert not result.merge(model.estimate(random_state=1)).reliable
+    alone = problem.replace(target=sets.HalfSpace([1, 0], 1.2))
+    assert model.fit(alone).estimate().reliable
