@@ -15,12 +15,12 @@ from rare_is.controls._route import RouteControl
 from rare_is.engines._base import Engine
 from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
-from rare_is.estimators._controlled import _basis, _gauss_newton
+from rare_is.estimators._controlled import _basis
 from rare_is.estimators._controlled._diffusion import DiffusionFit
 from rare_is.estimators._controlled._learner import Settings
 from rare_is.estimators._controlled._mixture_fit import MixtureFit
 from rare_is.estimators._controlled._training import ControlledTraining
-from rare_is.estimators._shared._easing import Easing
+from rare_is.estimators._shared._easing import Easing, efficiency
 from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.estimators._shared._routes import probe, step_limit
 from rare_is.estimators._shared._sampler import Sampler
@@ -88,6 +88,9 @@ class RoutedFit(Training):
             self.start = None if any(is_led) else start  # another problem has other routes
         self.fit = self._first(atlas)
 
+    def begin(self) -> None:
+        self.fit.begin()
+
     def step(self, iteration: int) -> dict[str, object]:
         try:
             row = self.fit.step(iteration)
@@ -128,7 +131,7 @@ class RoutedFit(Training):
     def _is_easy(self) -> bool:
         problem, sampler = self.engine.problem, Sampler(self.engine, child(self.seed, "plain"))
         plain = sampler.pilot(neutral_control(problem), Easing())
-        is_even = _gauss_newton.efficiency(plain.log_weights) > _EASY
+        is_even = efficiency(plain.log_weights) > _EASY
         return is_even and bool(_basis.summaries(problem, plain.final_states))
 
     def _usual(self) -> Training:
@@ -170,7 +173,7 @@ class RoutedFit(Training):
         )
         return self._mixture([guide.control for guide in needed], control) if needed else None
 
-    def _needed(self, control: DiffusionControl, efficiency: float) -> list[Guide]:
+    def _needed(self, control: DiffusionControl, reached: float) -> list[Guide]:
         """Return the routes that `control` misses, or follows worse than their own controls."""
         found = probe(self.engine, control, self.guides, child(self.seed, "missed"), 2, 0.3)
         if found.log_value == -math.inf:
@@ -181,6 +184,6 @@ class RoutedFit(Training):
         ) @ found.members
         expected = np.exp(np.array([guide.log_weight for guide in self.guides]) - found.log_value)
         is_needed = (lacking > _LOST / len(lacking)) | (~found.is_measured() & (expected > _LOST))
-        if efficiency < _POOR and self.settings.control == "auto":
+        if reached < _POOR and self.settings.control == "auto":
             is_needed |= found.is_measured() & (masses @ found.members > 0.01)
         return [guide for guide, wanted in zip(self.guides, is_needed, strict=True) if wanted]
