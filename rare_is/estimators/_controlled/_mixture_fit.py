@@ -51,7 +51,7 @@ class MixtureFit(DiffusionTraining):
         model: DiffusionControl,
         step_limit: int,
     ) -> None:
-        self.engine, self.settings = engine, settings
+        self.engine, self.settings, self.seed = engine, settings, seed
         self.sampler, self.stage = Sampler(engine, seed, step_limit), Stage(True)
         self.parts = [copy.deepcopy(part).requires_grad_(False) for part in parts]
         #: Paths start as they do under this control.
