@@ -10,7 +10,7 @@ import torch
 from numpy.random import SeedSequence
 from scipy import linalg, special, stats
 
-from rare_is._util._blas import one_blas_thread
+from rare_is._util._threads import one_blas_thread
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._mixture import MixtureControl, launched_like, mixture_of
 from rare_is.controls._route import N_COEFFICIENTS, N_LEVELS, N_PHASES, RouteControl

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from rare_is._util._blas import one_blas_thread
 from rare_is._util._quiet import quiet
+from rare_is._util._threads import one_blas_thread
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._simple import ZeroControl
 from rare_is.exact._action._aims import has_one_way
