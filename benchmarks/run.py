@@ -22,6 +22,7 @@ TABLES = {
     "step_cost": ("time_step", "cost"),
     "step_coverage": ("time_step", "coverage"),
     "throughput": ("throughput", "measure"),
+    "numpy": ("numpy_functions", "measure"),
     "growth": ("growth", "measure"),
     "precision": ("precision", "measure"),
     "bsde": ("bsde", "measure"),

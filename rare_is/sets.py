@@ -290,8 +290,9 @@ class Region(Set):
         if function.takes_time:
             raise ValueError(f"The Region in {name} must be a function of x alone; it takes t.")
         if function.boolean:
+            margin = _MarginOf(function.in_torch)
             with contextlib.suppress(ValueError):
-                function = UserFunction(_MarginOf(self.f), function.name, "scalar", states)
+                function = UserFunction(margin, function.name, "scalar", states)
         else:
             self._refuse_indicator(function, states)
         bound._function, bound._is_flat = function, function.boolean

@@ -100,10 +100,11 @@ FAST = {
     "time as a column": {"potential": None, "drift": lambda x, t: -x * SINGLE + 0 * t},
     "constant function": {"running_cost": lambda x: 0},
     "numpy terminal cost": {"terminal_cost": lambda x: np.take(x, 0, axis=1)},
-}
-SLOW = {
     "numpy": {"potential": lambda x: np.sum(STIFFNESS * np.square(x), axis=1) / 2},
     "numpy drift": {"potential": None, "drift": lambda x: -np.multiply(x, STIFFNESS)},
+}
+SLOW = {
+    "numpy": {"potential": lambda x: np.apply_along_axis(np.square, 0, x) @ STIFFNESS / 2},
     "through .numpy()": {"potential": lambda x: torch.from_numpy(springs(x.numpy(), STIFFNESS))},
     "through .detach()": {"potential": lambda x: springs(x.detach(), SINGLE) + 1e3},
     "half detached": {"potential": lambda x: x[:, 0] ** 2 / 2 + x[:, 1].detach() ** 2},
@@ -126,7 +127,7 @@ def test_torch_forms_compile_and_give_the_clean_answer(form):
 
 @pytest.mark.parametrize("form", SLOW)
 def test_other_forms_run_on_the_slow_engine_with_one_notice(form):
-    with pytest.warns(SlowEngineWarning, match="torch.exp, not np.exp") as notices:
+    with pytest.warns(SlowEngineWarning, match="operations on the whole batch") as notices:
         engine, found = weights(**SLOW[form])
     assert (engine, len(notices)) == ("torch", 1)
     np.testing.assert_allclose(found, clean("torch"), atol=1e-6)
@@ -154,7 +155,7 @@ def test_a_result_in_single_precision_is_differenced_with_a_longer_step():
 @pytest.mark.parametrize(
     "field",
     [
-        {"avoid": sets.Region(lambda x: np.abs(x[:, 0]) > 4)},
+        {"avoid": sets.Region(lambda x: np.vectorize(abs)(x[:, 0]) > 4)},
         {"avoid": sets.Region(lambda x: x.detach().numpy()[:, 0] > 4)},
         {"running_cost": lambda x: torch.from_numpy(1e3 * (x.detach().numpy()[:, 0] > 4))},
     ],
@@ -173,7 +174,9 @@ def test_numpy_works_through_a_whole_fit_and_as_a_control():
         result = brief_fit(problem).estimate(2000)
     assert [notice.category for notice in notices].count(SlowEngineWarning) == 1
     assert abs(result.log_value - exact) < 4 * result.relative_error
-    control = FunctionControl(lambda x, t: np.outer(-np.exp(t - 0.5), [1, 0]), dim=2)
+    control = FunctionControl(
+        lambda x, t: np.outer(-np.vectorize(math.exp)(t - 0.5), [1, 0]), dim=2
+    )
     with pytest.warns(SlowEngineWarning):
         model = MonteCarloEstimator(control=control, random_state=0).fit(Problem(**FIELDS | CLEAN))
     result = model.estimate(2000)

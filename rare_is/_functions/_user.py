@@ -5,12 +5,14 @@ import copy
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from rare_is._functions._numpy._call import OnTensors
 from rare_is._functions._tensors import DetachedTensor, Escape, LenientTensor, WatchedTensor
 from rare_is._functions._time import time_slot
 from rare_is._jit._graph import TraceError
@@ -30,9 +32,9 @@ _EXPECTED = {
 }
 
 #: Ways to hand states to a function, the fastest first: as they are; as a `LenientTensor`; in
-#: single precision, for TorchScript; as a numpy array; as a tensor cut off from autograd; as a leaf
-#: that the function may differentiate by.
-_STYLES = ("torch", "lenient", "single", "numpy", "detached", "leaf")
+#: single precision, for TorchScript; as a tensor that numpy takes for an array; as a numpy array;
+#: as a tensor cut off from autograd; as a leaf that the function may differentiate by.
+_STYLES = ("torch", "lenient", "single", "array", "numpy", "detached", "leaf")
 
 
 def probe_states(starts: np.ndarray, length: float = 1.0) -> Tensor:
@@ -59,6 +61,12 @@ def far_states(states: Tensor) -> Tensor:
 def _agree(a: Tensor, b: Tensor, tolerance: float) -> bool:
     scale = float(b.nan_to_num(0, 0, 0).abs().max())
     return torch.allclose(a, b, rtol=tolerance, atol=tolerance * scale, equal_nan=True)
+
+
+def _needs_torch(x: Tensor) -> bool:
+    """Tell whether numpy itself, which is quicker, would lose a gradient, a trace or the device."""
+    followed = torch._C._len_torch_dispatch_stack() or (x.requires_grad and torch.is_grad_enabled())
+    return bool(followed) or x.device.type != "cpu" or x.dtype != torch.float64
 
 
 class UserFunction(Stored):
@@ -215,17 +223,32 @@ class UserFunction(Stored):
         t = x.new_zeros(len(x)) if t is None else t.to(x.dtype, copy=True)
         return [x] * self.takes_states + [t[:, None] if self.time_column else t]
 
+    @property
+    def in_torch(self) -> Callable[..., Tensor]:
+        """The user's function, or its translation if it is written in numpy and has one."""
+        return OnTensors(self.function) if self.style == "array" else self.function
+
+    def drop_translation(self) -> None:
+        """From now on let numpy itself compute a function that is written in it."""
+        if self.style == "array":
+            self.style, self.opaque = "numpy", True
+
     def _call(self, *arguments: object) -> object:
+        function = self.in_torch if isinstance(arguments[0], Tensor) else self.function
         if self.time_keyword is None:
-            return self.function(*arguments)
-        return self.function(arguments[0], **{self.time_keyword: arguments[1]})
+            return function(*arguments)
+        return function(arguments[0], **{self.time_keyword: arguments[1]})
 
     def _raw(self, x: Tensor, t: Tensor | None) -> Tensor:
         if self.opaque and torch._C._len_torch_dispatch_stack():
             # A trace would take its values on the sample states for constants.
-            raise TraceError(f"{self.name} goes through numpy, or hides its gradient from torch")
+            raise TraceError(
+                f"{self.name} uses numpy in a way that cannot be traced, or hides its gradient"
+            )
         arguments = self._arguments(x, t)
-        if self.style == "numpy":
+        if self.style == "array" and any(map(_needs_torch, arguments)):
+            value = self._call(*arguments)
+        elif self.style in ("array", "numpy"):
             with np.errstate(all="ignore"):  # the engines report what is not finite
                 value = self._call(*(a.numpy(force=True).astype(float) for a in arguments))
         elif self.style == "detached":
@@ -271,11 +294,26 @@ class UserFunction(Stored):
                 wide, wide_t = x, t
         if not all(_agree(other, value, 1e-5) for other in others):
             raise _Misread("gave a state a result that depends on the other rows, or on chance")
+        if self.style == "array":
+            return self._check_translation(wide, wide_t, n)
         self.opaque = (
             self.style in ("numpy", "detached")
             or self._escapes(x, t)
             or self._hides_gradient(wide, wide_t)
         )
+
+    def _check_translation(self, x: Tensor, t: Tensor, n_near: int) -> None:
+        """Raise unless the function gives on tensors the values and slopes that it has in numpy."""
+        found, expected = self(x.detach().requires_grad_(), t), self(x, t)
+        tolerance = max(1e-9, 100 * self.rounding)
+        if not all(_agree(a, b, tolerance) for a, b in zip(found.detach(), expected, strict=True)):
+            raise TraceError("its values on tensors are not numpy's")
+        if self.boolean:
+            return
+        slope = value_and_jacobian(lambda y: self(y, t).reshape(len(x), -1).sum(1), x)[1]
+        lost = slope.isnan().any(1) & expected.isfinite().reshape(len(x), -1).all(1)
+        if lost[-n_near:].any() or self._hides_gradient(x, t):
+            raise TraceError("its gradient on tensors is not that of its values")
 
     def _is_constant(self) -> bool:
         """Tell whether the function returns without looking at its arguments."""

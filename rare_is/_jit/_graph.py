@@ -163,7 +163,12 @@ class Graph:
     ) -> int | None:
         first, last = values[0], values[-1]
         if op == "where":
-            return (args[1] if first else args[2]) if first is not None else _one(*args[1:])
+            if first is not None:
+                return args[1] if first else args[2]
+            test = self.nodes[args[0]]
+            if values[1] == 0 and test.op == "eq" and self.value(test.args[1]) == 0:
+                return args[2] if self._vanishes(args[2], test.args[0]) else _one(*args[1:])
+            return _one(*args[1:])
         if op == "neg" and self.nodes[args[0]].op == "neg":
             return self.nodes[args[0]].args[0]
         if op in ("floor", "ceil", "trunc", "round") and not dtype.is_floating_point:
@@ -189,6 +194,20 @@ class Graph:
             if neutral in values:
                 return args[1] if first == neutral else args[0]
         return None
+
+    def _vanishes(self, number: int, factor: int, depth: int = 3) -> bool:
+        """Tell whether a node is sure to be 0 where `factor` is."""
+        op, _, args, _ = self.nodes[number]
+        if number == factor or depth == 0 or op not in ("neg", "mul", "div"):
+            return number == factor
+        if op == "neg":
+            return self._vanishes(args[0], factor, depth - 1)
+        return any(
+            self._vanishes(a, factor, depth - 1)
+            and self.facts(b).finite
+            and (op == "mul" or self.facts(b).nonzero)
+            for a, b in [args, args[::-1]][: 1 + (op == "mul")]
+        )
 
     def facts(self, number: int) -> Facts:
         """Return what is known of a node."""

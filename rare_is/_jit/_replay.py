@@ -61,7 +61,7 @@ class ReplayedFunction:
     def record(cls, function: Any, dim: int) -> Self:
         """Trace a function of (n, dim) states, and check the copy against it."""
         if getattr(function, "opaque", False):
-            raise TraceError("it goes through numpy")
+            raise TraceError("it uses numpy in a way that cannot be traced")
 
         def call(x: Tensor, t: Tensor) -> list[Tensor]:
             return [function(x, t) if function.takes_time else function(x)]

@@ -172,10 +172,16 @@ def _asinh(a: Symbols) -> Symbols:
 def _variance(
     a: Symbols, dim: Dims = None, correction: Any = None, keepdim: bool = False
 ) -> Symbols:
+    a = a - a.reduce("minimum", dim, True)  # so that equal values have none at all
     gaps = a - _mean(a, dim, True)
     total = (gaps * gaps).reduce("add", dim, keepdim)
     freedom = a.numbers.size / total.numbers.size - (1 if correction is None else correction)
     return total / max(freedom, 0)
+
+
+def _padded(a: Symbols, widths: list[int], value: float = 0) -> Symbols:
+    filling = int(a.like(value).numbers)
+    return a.of(torch.constant_pad_nd(torch.from_numpy(a.numbers), widths, filling).numpy())
 
 
 def _primitive(op: str) -> Callable[..., Symbols]:
@@ -234,6 +240,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "_to_copy": lambda a, **_: a,
     "clone": lambda a, **_: a,
     "fill": lambda a, value: a.like(value),
+    "constant_pad_nd": _padded,
     "zero": lambda a: a.like(0),
     "sum": _reduction("add"),
     "prod": _reduction("mul"),

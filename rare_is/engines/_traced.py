@@ -183,9 +183,7 @@ class TracedEngine(Stored, Engine, Generic[C]):
 
     def _fall_back(self, error: TraceError) -> None:
         reason = f"The problem or the control cannot be compiled: {error}."
-        cure = (
-            "Write the functions with torch operations on the whole batch (torch.exp, not np.exp)"
-        )
+        cure = "Write the functions with plain torch or numpy operations on the whole batch"
         if self.choice == "fused":
             raise ValueError(f"engine='fused': {reason} {cure}, or use engine='auto'.") from error
         self._use("torch")

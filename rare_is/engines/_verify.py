@@ -35,8 +35,11 @@ class Verifier:
     def __init__(self, problem: Question, x: Tensor, t: Tensor) -> None:
         self._samples = x, t, x
         self._parts: dict[str, Callable[..., Sequence[Tensor]]] = {}
-        for name, f in functions_of(problem).items():
-            if name == "potential":
+        self._functions = functions_of(problem)
+        for name, f in self._functions.items():
+            if name == "potential" and f.style == "array":  # only its values come from numpy itself
+                self._parts[name] = lambda x, t, _, f=f: [f(x, t), f.value_and_jacobian(x, t)[1]]
+            elif name == "potential":
                 self._parts[name] = lambda x, t, _, f=f: f.value_and_jacobian(x, t)[1:]
             elif name != "terminal_cost":  # torch computes that
                 self._parts[name] = lambda x, t, _, f=f: [f(x, t)]
@@ -89,7 +92,10 @@ class Verifier:
                 continue
 
     def _compile(self) -> None:
-        sizes = [y[0].numel() for y in self._all(*self._samples)]
+        with torch.no_grad():
+            outputs = {name: part(*self._samples) for name, part in self._parts.items()}
+        self._counts = {name: len(own) for name, own in outputs.items()}
+        sizes = [y[0].numel() for own in outputs.values() for y in own]
         self._starts, d = np.cumsum([0, *sizes]).tolist(), self._samples[0].shape[1]
         self._program = compile_checked(
             self._all,
@@ -117,12 +123,14 @@ class Verifier:
         self._program(arrays, self._program.data([]), _SAMPLE)
         found = np.split(from_lanes(arrays[1]), self._starts[1:-1], 1)
         for name, part in self._parts.items():
-            is_set = name in ("target", "avoid")
-            own, found = found[: 1 + is_set], found[1 + is_set :]
+            own, found = found[: self._counts[name]], found[self._counts[name] :]
             with torch.no_grad():
                 row = differing(own, part, [x, t[:, 0], y], self._program.is_single)
             if row is not None:
-                where = [float(f"{value:.6g}") for value in (y if is_set else x)[row].tolist()]
+                if name in self._functions:  # the torch engine must not repeat the fault
+                    self._functions[name].drop_translation()
+                state = (y if name in ("target", "avoid") else x)[row]
+                where = [float(f"{value:.6g}") for value in state.tolist()]
                 raise TraceError(
                     f"the compiled form of {name} differs from the original at x={shown(where)}, "
                     f"t={float(t[row]):.6g}"

@@ -30,6 +30,10 @@ class LiftedFunction(UserFunction):
         value, jacobian = self.inner.value_and_jacobian(positions_in(x), t)
         return value, padded(jacobian)
 
+    def drop_translation(self) -> None:
+        super().drop_translation()
+        self.inner.drop_translation()
+
 
 class LiftedSet(Set):
     """The states whose positions lie in `inner`, which is bound already."""

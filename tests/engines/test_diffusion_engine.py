@@ -199,7 +199,7 @@ def test_the_compiled_torch_step_gives_the_eager_paths(problem, kind, dtype):
 
 
 def test_torch_compile_refuses_a_function_that_it_cannot_trace():
-    problem = catalog.well_exit().replace(potential=lambda x: np.cos(np.asarray(x)[:, 0]))
+    problem = catalog.well_exit().replace(potential=lambda x: np.cos(x.detach().numpy()[:, 0]))
     with pytest.raises(ValueError, match=r"torch_compile.*numpy.*engine='torch'"):
         MonteCarloEstimator(engine="torch_compile").fit(problem).estimate(10)
 

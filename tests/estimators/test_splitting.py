@@ -124,9 +124,11 @@ def test_a_value_function_as_coordinate(well):
     assert_agrees(model.estimate(8000), WELL_4)
 
 
-def test_a_numpy_coordinate_runs_on_the_torch_engine():
+def test_an_untraceable_coordinate_runs_on_the_torch_engine():
     problem = brownian(**ENDS, running_cost=3.0)
-    model = SplittingEstimator(reaction_coordinate=lambda x: np.asarray(x)[:, 0], random_state=0)
+    model = SplittingEstimator(
+        reaction_coordinate=lambda x: x.detach().numpy()[:, 0], random_state=0
+    )
     with pytest.warns(SlowEngineWarning):
         model.fit(problem)
     assert model.engine_ == "torch"

@@ -87,6 +87,7 @@ EXACT_UNARY = {
     "position": lambda a: a.max(1, keepdim=True).indices + torch.arange(WIDTH),
     "decimals": lambda a: a.round(decimals=1),
     "moves": lambda a: torch.cat([a.flip(1), a.roll(1, 1).repeat(1, 2)], 1)[:, [0, 4, 8]],
+    "padded": lambda a: functional.pad(a, (1, -1), value=1),
     "triangles": lambda a: torch.stack([a.diag_embed().triu(), a.diag_embed().tril()])[1, :, 1],
     "table": lambda a: TABLE[2][index(a, 5)],
     "matrix": lambda a: TABLE[index(a, 7), index(a.flip(1), 5)],

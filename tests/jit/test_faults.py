@@ -30,6 +30,13 @@ def paths(problem, n=64, engine="fused", **settings):
     return made.simulate(neutral_control(problem), n, SeedSequence(0))
 
 
+def checked(x):
+    """As torch.distributions checks a value's support."""
+    if not torch._is_all_true(x > 0):
+        raise ValueError("x must be positive")
+    return -x - 4
+
+
 def sliding(**fields):
     """The first coordinate has no noise, so that both engines move it alike."""
     return Problem(**{"sigma": [0.0, 1.0], "dt": 0.01, "horizon": 2.0} | fields)
@@ -74,7 +81,7 @@ def test_a_table_is_read_from_its_end_below_zero_all_through_an_estimate():
         (lambda x: TABLE[x.floor().long()] + 40, IndexError),
         (lambda x: TABLE[x.floor().long()] - 40, IndexError),
         (lambda x: 4.0 + 1 // (x.long() - 7), ZeroDivisionError),
-        (lambda x: torch.distributions.Exponential(1.0).log_prob(x) - 4, ValueError),
+        (checked, ValueError),
     ],
 )
 def test_what_is_an_error_in_torch_reaches_the_user(drift, error, n_jobs):

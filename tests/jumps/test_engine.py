@@ -79,9 +79,11 @@ def test_a_running_cost_may_depend_on_time():
     assert_agrees(plain(problem).estimate(20_000), np.exp(2 * np.expm1((s * s - 4) / 2).mean()))
 
 
-def test_numpy_rates_fall_back_to_torch():
+def test_untraceable_rates_fall_back_to_torch():
     with pytest.warns(SlowEngineWarning):
-        model = plain(line(lambda x: np.ones_like(np.asarray(x)), target=sets.Box(low=3)), "auto")
+        model = plain(
+            line(lambda x: np.ones_like(x.detach().numpy()), target=sets.Box(low=3)), "auto"
+        )
     assert model.engine_ == "torch"
     assert_agrees(model.estimate(4000), stats.poisson.sf(2, 2.0))
 
