@@ -72,7 +72,9 @@ class FusedBackend:
         problem = stepper.problem
         opaque = [name for name, function in functions_of(problem).items() if function.opaque]
         if set(opaque) - {"terminal_cost"}:
-            raise TraceError(f"{opaque[0]} goes through numpy, or hides its gradient from torch")
+            raise TraceError(
+                f"{opaque[0]} uses numpy in a way that cannot be traced, or hides its gradient"
+            )
         self.stepper, self.dtype = stepper, dtype
         #: A parameter of the controls' code, which thus serves every step size.
         self._dt = torch.tensor(stepper.stepping.dt, dtype=torch.float64, device="cpu")
