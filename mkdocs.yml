@@ -7,6 +7,7 @@ nav:
   - The time step: time_step.md
   - Choosing a method: methods.md
   - Judging a result: judging.md
+  - Routes: routes.md
   - Methods:
       - The main method: solvers/controlled.md
       - Splitting: solvers/splitting.md

@@ -1,5 +1,9 @@
-"""Do the error bars cover, and are wrong results flagged? It needs no idle machine."""
+"""Do the error bars cover, and are wrong results flagged? It needs no idle machine.
 
+python -m benchmarks.calibration [NAME ...]   # only these problems
+"""
+
+import sys
 import warnings
 
 import numpy as np
@@ -7,7 +11,16 @@ import pandas as pd
 import torch
 
 from benchmarks.timing import show
-from rare_is import ControlledISEstimator, HJBSolver, MonteCarloEstimator, catalog, sets
+from rare_is import (
+    ControlledISEstimator,
+    HJBSolver,
+    MonteCarloEstimator,
+    ReinforceControlLearner,
+    TD3ControlLearner,
+    catalog,
+    sets,
+)
+from tests import routes
 from tests.references import REFERENCES, z_score
 
 #: Fits of each problem. Only problems whose Euler chain has a known value can test coverage.
@@ -19,11 +32,14 @@ FITS |= dict.fromkeys(["shell-2", "shell-10", "wells-2d"], 2)
 ESTIMATES, N_PATHS = 20, 10_000
 SPOILED = ["well-1", "well-4", "well-16", "well-32", "exit-75", "exit-50", "exit-35", "ou"]
 SPOILED += ["underdamped"]
+PARTED = {"near-ball": routes.near_ball, "two-sided": routes.two_sided}
 FACTORS = {"too weak": (0.3, 0.5, 0.7), "too strong": (1.3, 1.6, 2.0, 3.0)}
 
 
-def good_runs():
+def good_runs(names):
     for number, (name, n_fits) in enumerate(FITS.items()):
+        if name not in names:
+            continue
         problem, value, allowance = REFERENCES[name].task()
         for fit in range(100 * number, 100 * number + n_fits):
             model = ControlledISEstimator(random_state=fit).fit(problem)
@@ -32,9 +48,9 @@ def good_runs():
                 yield name, "good", estimate, z_score(estimate, value, allowance)
 
 
-def spoiled_runs():
+def spoiled_runs(names):
     seeds = iter(range(10**6))
-    for name in SPOILED:
+    for name in filter(names.__contains__, SPOILED):
         problem, value, _ = REFERENCES[name].task()
         if problem.horizon is None:  # by then a path's weight has fallen by exp(-25)
             problem = problem.replace(max_steps=5000)
@@ -74,6 +90,26 @@ def one_route_runs():
             yield "channels-3", kind, estimate, z_score(estimate, value, allowance)
 
 
+def learned_runs():
+    """Learners of a mean cost may shut off the minor route."""
+    problem, value, allowance = REFERENCES["channels-3"].task()
+    for learner in (ReinforceControlLearner, TD3ControlLearner):
+        for seed in range(4):
+            estimate = learner(random_state=seed, max_time=10).fit(problem).estimate(5 * N_PATHS)
+            yield "channels-3", "REINFORCE and TD3", estimate, z_score(estimate, value, allowance)
+
+
+def one_part_runs(name):
+    """Good controls for one part of a target, used for the whole."""
+    problem, value = PARTED[name]()
+    for part in (problem.target.left, problem.target.right):
+        control = ControlledISEstimator(random_state=0).fit(problem.replace(target=part)).control_
+        model = MonteCarloEstimator(control=control).fit(problem)
+        for seed in range(8):
+            estimate = model.estimate(10 * N_PATHS, random_state=seed)
+            yield name, "one part of the target", estimate, z_score(estimate, value)
+
+
 def summary(runs):
     """Return a row for each kind of control."""
     table = pd.DataFrame(
@@ -82,7 +118,7 @@ def summary(runs):
     )
     rows = []
     for kind, part in table.groupby("kind", sort=False):
-        exact = part[[REFERENCES[name].chain is not None for name in part.name]]
+        exact = part[[name in PARTED or REFERENCES[name].chain is not None for name in part.name]]
         wrong = part[part.z > 5]
         rows.append(
             {
@@ -97,11 +133,16 @@ def summary(runs):
     return rows
 
 
-def measure():
+def measure(names=(*FITS, *PARTED, "channels-3", "learners")):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return summary([*good_runs(), *spoiled_runs(), *one_route_runs()])
+        runs = [*good_runs(names), *spoiled_runs(names)]
+        runs += one_route_runs() if "channels-3" in names else ()
+        runs += learned_runs() if "learners" in names else ()
+        return summary(
+            runs + [run for name in PARTED if name in names for run in one_part_runs(name)]
+        )
 
 
 if __name__ == "__main__":
-    show(measure())
+    show(measure(sys.argv[1:]) if sys.argv[1:] else measure())

@@ -18,6 +18,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 #: The module and the function behind each table.
 TABLES = {
     "main_method": ("main_method", "measure"),
+    "routes": ("routes", "measure"),
     "races": ("precision", "races"),
     "step_cost": ("time_step", "cost"),
     "step_coverage": ("time_step", "coverage"),

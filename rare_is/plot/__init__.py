@@ -6,7 +6,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Further k
 
 from rare_is.plot._fields import control, tilted_potential, value
 from rare_is.plot._learning import learning_curve
-from rare_is.plot._paths import paths
+from rare_is.plot._paths import paths, routes
 from rare_is.plot._sweeps import rate_function, scgf
 from rare_is.plot._weights import weights
 
@@ -15,6 +15,7 @@ __all__ = [
     "learning_curve",
     "paths",
     "rate_function",
+    "routes",
     "scgf",
     "tilted_potential",
     "value",

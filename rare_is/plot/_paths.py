@@ -1,4 +1,4 @@
-"""The plot of sampled paths."""
+"""The plots of sampled paths and of routes."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from rare_is.estimators._splitting._estimator import SplittingEstimator
 from rare_is.plot import _views
 from rare_is.plot._common import (
     MOST_POINTS,
+    Style,
     axes_of,
     normalised,
     numpy_function,
@@ -19,6 +20,7 @@ from rare_is.plot._common import (
     with_legend,
 )
 from rare_is.plot._views import TIME, Axis, Coordinates, Section
+from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import starts_of
@@ -62,27 +64,76 @@ def paths(
         # A run of splitting with only a few replicas would not reach the target.
         splits = isinstance(source, SplittingEstimator)
         drawn = source.sample(max(n_paths, 256) if splits else n_paths)
-    dim, function = drawn[0].shape[1], None
+    style = {"linewidth": 0.8, "alpha": 0.8} | normalised(style)
+    label, curves = style.pop("label", None), []
+    for index in range(min(n_paths, len(drawn))):
+        faint = {"alpha": 0.3} if drawn.counted.any() and not drawn.counted[index] else {}
+        look = style | faint | {"label": None if index else label}
+        curves.append((drawn[index], drawn.times(index), look))
+    return _draw(curves, problem, coordinates, ax)
+
+
+def routes(
+    model: RareEventEstimator,
+    n_routes: int = 8,
+    *,
+    coordinates: Coordinates | Callable[..., object] = None,
+    ax: "Axes | None" = None,
+    **style: object,
+) -> "Axes":
+    """Draw the least-action paths of `model.routes_`; the larger a share, the thicker.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Of a diffusion.
+    n_routes : int, default=8
+        Those with the largest shares are drawn.
+    coordinates, ax, **style
+        As in `paths`.
+
+    Returns
+    -------
+    Axes
+    """
+    problem, n_routes = problem_of(model), check_int("n_routes", n_routes)
+    table = model.routes_.fillna({"share": 0.0}).nlargest(n_routes, "share")
+    if table.empty:
+        raise ValueError(
+            "model has no routes: the search needs a diffusion with a target or a cost function, "
+            "and gives up on stiff or costly ones. Draw plot.paths(model) instead."
+        )
+    curves = []
+    for number, share, path, times in table[["share", "path", "times"]].itertuples():
+        look = {"linewidth": 0.8 + 3 * share, "label": f"route {number}: {100 * share:.3g} %"}
+        curves.append((path, times, look | normalised(style)))
+    return _draw(curves, problem, coordinates, ax)
+
+
+def _draw(
+    curves: list[tuple[np.ndarray, np.ndarray, Style]],
+    problem: BaseProblem | None,
+    coordinates: Coordinates | Callable[..., object],
+    ax: "Axes | None",
+) -> "Axes":
+    """Draw states at their times, each curve in its style, among the problem's sets."""
+    dim, function = curves[0][0].shape[1], None
     axes: list[Axis] = [TIME, 0]
     if callable(coordinates):
-        function = numpy_function("coordinates", coordinates, drawn[0][:1])
+        function = numpy_function("coordinates", coordinates, curves[0][0][:1])
     else:
         default = (0, 1) if dim == 2 else 0
         axes = _views.check_coordinates(default if coordinates is None else coordinates, dim)
         axes = [TIME, *axes][-2:]
     ax = axes_of(ax)
-    style = {"linewidth": 0.8, "alpha": 0.8} | normalised(style)
-    label = style.pop("label", None)
-    for index in range(min(n_paths, len(drawn))):
-        states, times = drawn[index], drawn.times(index)
+    for states, times, style in curves:
         rows = np.linspace(0, len(times) - 1, min(len(times), MOST_POINTS)).round().astype(int)
         states, times = states[rows], times[rows]
         if function is not None:
             states = function(states, times)[:, None]
         columns = [times if isinstance(axis, str) else states[:, axis] for axis in axes]
-        faint = {"alpha": 0.3} if drawn.counted.any() and not drawn.counted[index] else {}
         ends = {"marker": "o", "markersize": 3, "markevery": [-1]}
-        ax.plot(*columns, **ends | style | faint, label=None if index else label)
+        ax.plot(*columns, **ends | style)
     ax.set(xlabel=_views.axis_name(axes[0], dim), ylabel=_views.axis_name(axes[1], dim))
     if function is not None:
         name = getattr(coordinates, "__name__", "<")

@@ -9,7 +9,15 @@ import torch
 from numpy.random import SeedSequence
 from scipy import stats
 
-from rare_is import ControlledISEstimator, MonteCarloEstimator, Problem, load_control, sets
+from rare_is import (
+    ControlledISEstimator,
+    MonteCarloEstimator,
+    Problem,
+    catalog,
+    load_control,
+    plot,
+    sets,
+)
 from rare_is.controls._mixture import MixtureControl
 from rare_is.controls._simple import FunctionControl, ZeroControl
 from rare_is.engines._choice import make_engine
@@ -83,3 +91,13 @@ def test_a_control_that_misses_a_route_is_told_which():
         assert not result.merge(model.estimate(random_state=1)).reliable
     alone = problem.replace(target=sets.HalfSpace([1, 0], 1.2))
     assert model.fit(alone).estimate().reliable
+
+
+def test_routes_are_drawn_with_their_shares(two_sided):
+    ax = plot.routes(two_sided[0], coordinates=(0, 2))
+    table = two_sided[0].routes_
+    assert [line.get_label()[:7] for line in ax.lines] == ["route 0", "route 1"]
+    np.testing.assert_array_equal(ax.lines[1].get_xydata(), table.path[1][:, [0, 2]])
+    assert ax.lines[0].get_linewidth() > ax.lines[1].get_linewidth()
+    with pytest.raises(ValueError, match="no routes"):
+        plot.routes(MonteCarloEstimator().fit(catalog.excursion_soft(horizon=4)))
