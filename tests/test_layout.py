@@ -19,10 +19,10 @@ LAYERS = [
     {"engines"},
     {"exact"},
     {"estimators"},
-    {"plot", "envs", "model_selection", "catalog"},
+    {"plot", "envs", "model_selection", "catalog", "molecules"},
     {"__init__"},
 ]
-OPTIONAL = {"matplotlib", "gymnasium", "dask", "distributed"}
+OPTIONAL = {"matplotlib", "openmm", "gymnasium", "dask", "distributed"}
 SOURCES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 TREES = {source: ast.parse((ROOT / source).read_text()) for source in SOURCES}
 
