@@ -5,10 +5,12 @@ LLVM would call the C library lane by lane. These reduce the argument and sum a 
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
+from rare_is._jit._inverse import acos, asin, atan, atan2
+from rare_is._jit._series import from_c_library, polynomial
 from rare_is._jit._vectors import Vector
 
 
@@ -28,16 +30,6 @@ _TANH = (
 )
 _LN2 = Fraction("0.6931471805599453094172321214581765680755")
 _HALF_PI = Fraction("1.5707963267948966192313216916397514420986")
-
-
-def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:
-    """Return `sum(c[k] * x ** k)`."""
-    # Estrin's scheme: the CPU overlaps its short chains, where Horner's one chain would stall it.
-    terms = [x.like(coefficient) for coefficient in coefficients]
-    while len(terms) > 1:
-        pairs = [high * x + low for low, high in zip(terms[::2], terms[1::2], strict=False)]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
-    return terms[0]
 
 
 def _reduce(x: Vector, period: Fraction, n_parts: int, offset: int) -> tuple[Vector, Vector]:
@@ -177,7 +169,7 @@ def _sine(x: Vector, quarter_turns: int) -> Vector:
 def _any_sine(name: str) -> Callable[[Vector], Vector]:
     def function(x: Vector) -> Vector:
         far = abs(x) > 2.0 ** (_FORMATS[x.kind].mantissa // 2 + 2)  # past an exact reduction
-        return x.builder.mended(_sine(x, name == "cos"), far, lambda: _from_c_library(name)(x))
+        return x.builder.mended(_sine(x, name == "cos"), far, lambda: from_c_library(name)(x))
 
     return function
 
@@ -199,29 +191,13 @@ def fmod(x: Vector, y: Vector) -> Vector:
     rest = (rest < 0).where(rest + b, rest)  # the quotient was rounded up to a whole number
     hard = ~((quotient < 2.0 ** _FORMATS[x.kind].mantissa) & (b < math.inf))
     usual = rest.intrinsic("copysign", x)
-    return x.builder.mended(usual, hard, lambda: _from_c_library("fmod")(x, y))
+    return x.builder.mended(usual, hard, lambda: from_c_library("fmod")(x, y))
 
 
 def hypot(x: Vector, y: Vector) -> Vector:
     value, limit = (x * x + y * y).intrinsic("sqrt"), 2.0 ** (_FORMATS[x.kind].bias // 2 - 12)
     hard = ~((value < limit) & (value > 1 / limit))
-    return x.builder.mended(value, hard, lambda: _from_c_library("hypot")(x, y))
-
-
-def _from_c_library(name: str) -> Callable[..., Vector]:
-    def function(*args: Vector) -> Vector:
-        builder, doubles = args[0].builder, [arg.to("double") for arg in args]
-        builder.definitions[f"declare double @{name}({', '.join(['double'] * len(args))})"] = None
-        result = doubles[0]
-        for lane in range(builder.width):
-            scalars = [builder.emit(f"extractelement {arg}, i32 {lane}") for arg in doubles]
-            value = builder.emit(
-                f"call double @{name}({', '.join(f'double {s}' for s in scalars)})"
-            )
-            result = builder.vector("double", f"insertelement {result}, double {value}, i32 {lane}")
-        return result.to(args[0].kind)
-
-    return function
+    return x.builder.mended(value, hard, lambda: from_c_library("hypot")(x, y))
 
 
 def _intrinsic(name: str) -> Callable[[Vector], Vector]:
@@ -242,15 +218,18 @@ OPERATIONS: dict[str, Callable[..., Vector]] = {
     "minimum": Vector.at_most,
     "round": _intrinsic("rint"),
     **{name: _intrinsic(name) for name in ("sqrt", "floor", "ceil", "trunc")},
-    **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, fmod, hypot)},
+    **{f.__name__: f for f in (exp, exp2, expm1, log, log1p, fmod, hypot, asin, acos, atan, atan2)},
     "log2": lambda x: log(x, 2),
     "log10": lambda x: log(x, 10),
     "tanh": _quick_tanh,
     "pow": power,
     **{name: _any_sine(name) for name in ("sin", "cos")},
-    **{n: _from_c_library(n) for n in ("asin", "acos", "atan", "atan2", "erf", "erfc", "lgamma")},
+    **{n: from_c_library(n) for n in ("erf", "erfc", "lgamma")},
 }
 #: In their place where the last digit matters, as in `log10(1000).floor()`.
-CAREFUL = {"tanh": tanh, **{name: _from_c_library(name) for name in ("log10", "pow")}}
+CAREFUL = {
+    "tanh": tanh,
+    **{name: from_c_library(name) for name in ("log10", "pow", "asin", "acos")},
+}
 #: In their place where any value near the true one will do.
 ROUGH = {"exp": rough_exp, "sin": lambda x: _sine(x, 0), "cos": lambda x: _sine(x, 1)}
