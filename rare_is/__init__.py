@@ -17,6 +17,7 @@ from rare_is.estimators._controlled._estimator import ControlledISEstimator
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._hjb import HJBSolver
 from rare_is.estimators._monte_carlo import MonteCarloEstimator
+from rare_is.estimators._passage._estimator import FirstPassageEstimator
 from rare_is.estimators._policy._iteration import PolicyIterationSolver
 from rare_is.estimators._policy._learner import PolicyOnlyLearner
 from rare_is.estimators._reinforcement._reinforce import ReinforceControlLearner
@@ -30,6 +31,7 @@ from rare_is.problems._jump import JumpProblem
 from rare_is.problems._langevin import LangevinProblem
 from rare_is.problems._mdp import MDP
 from rare_is.results._estimate import Estimate
+from rare_is.results._passage import PassageEstimate
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._rate import RateEstimate
 
@@ -42,6 +44,7 @@ __all__ = [
     "DeepBSDESolver",
     "DoobSolver",
     "Estimate",
+    "FirstPassageEstimator",
     "FunctionControl",
     "HJBSolver",
     "JumpProblem",
@@ -50,6 +53,7 @@ __all__ = [
     "LangevinProblem",
     "MonteCarloEstimator",
     "Outcome",
+    "PassageEstimate",
     "Paths",
     "PolicyIterationSolver",
     "PolicyOnlyLearner",

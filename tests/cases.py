@@ -65,6 +65,12 @@ CASES = {
     "splitting": Case(
         rare_is.SplittingEstimator(n_replicas=256), EXIT, LINE, {"kill_fraction": [0.4, 0.6]}
     ),
+    "passage": Case(
+        rare_is.FirstPassageEstimator(method="control"),
+        catalog.double_well(beta=4.0, dt=0.02).replace(running_cost=0),
+        LINE,
+        {"method": ["control", "plain"]},
+    ),
     "hjb": Case(rare_is.HJBSolver(rtol=0.05), WELL, LINE, {"rtol": [0.05, 0.02]}),
     "lsmc": Case(rare_is.LSMCSolver(n_paths=600, max_iter=3), OU, LINE, {"ridge": [0.3, 3.0]}),
     "deep_bsde": Case(

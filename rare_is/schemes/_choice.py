@@ -13,6 +13,7 @@ from rare_is.schemes._baoab import Baoab
 from rare_is.schemes._base import Scheme
 from rare_is.schemes._crossing import Bridge, Crossing, Shifted
 from rare_is.schemes._euler import Euler
+from rare_is.schemes._halts import PartByPart, watched_parts
 from rare_is.schemes._heun import Heun
 from rare_is.schemes._thin import is_cornered, onto_boundary, shape_near
 from rare_is.sets import Set
@@ -34,10 +35,15 @@ def crossings_of(problem: Diffusion) -> dict[str, Crossing]:
     if problem not in _CHOSEN:
         scheme, sets = scheme_of(problem), stopping_of(problem).absorbing
         is_plain = problem.crossing == "discrete"
-        thin = {name: not is_plain and _is_thin(problem, region) for name, region in sets.items()}
+        parts = [part for region in sets.values() for part in watched_parts(region)]
+        thin = {part: not is_plain and _is_thin(problem, part) for part in parts}
         rule = Bridge if scheme.order > 1 or any(thin.values()) else Shifted
         chosen = Crossing if is_plain or scheme.roughness == 1 else rule
-        _CHOSEN[problem] = {name: chosen(sets[name], scheme.scatter, thin[name]) for name in sets}
+        rules = {part: chosen(part, scheme.scatter, thin[part]) for part in parts}
+        _CHOSEN[problem] = {
+            name: rules.get(region) or PartByPart(region, scheme.scatter, rules)
+            for name, region in sets.items()
+        }
     return _CHOSEN[problem]
 
 

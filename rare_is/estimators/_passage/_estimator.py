@@ -1,0 +1,260 @@
+"""The estimator of mean first-passage times."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.random import SeedSequence
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from rare_is._util._quiet import quiet
+from rare_is._util._types import DeviceLike, DTypeLike, RandomState
+from rare_is._util._validation import check_choice
+from rare_is.controls._base import Control
+from rare_is.engines._seeds import child
+from rare_is.estimators._controlled._estimator import ControlledISEstimator
+from rare_is.estimators._controlled._learner import Features
+from rare_is.estimators._shared._base import SCORE_PATHS, RareEventEstimator
+from rare_is.estimators._shared._features import wrapped_features
+from rare_is.estimators._shared._waves import Budget, progress_bar
+from rare_is.estimators._wells._drawing import draw
+from rare_is.estimators._wells._kinds import KINDS
+from rare_is.estimators._wells._network import Network, Part
+from rare_is.estimators._wells._planning import Planner
+from rare_is.estimators._wells._renewal import Solution
+from rare_is.estimators._wells._runner import LOST, RUNNING, START, TARGET, Runner
+from rare_is.estimators._wells._survey import survey
+from rare_is.estimators._wells._visits import marked_starts
+from rare_is.exceptions import SimulationError
+from rare_is.problems._base import BaseProblem
+from rare_is.problems._question import COSTS, Question
+from rare_is.problems._seams import is_time_dependent, stopping_of, with_fixed_step
+from rare_is.results._estimate import Estimate
+from rare_is.results._passage import PassageEstimate, Stay
+from rare_is.results._paths import Paths
+
+_METHODS = ("auto", "control", "splitting", "plain")
+_PLAIN_PATHS = 64
+
+
+class FirstPassageEstimator(RareEventEstimator):
+    """Estimates the mean time until a path first enters the target, and so the rate.
+
+    It finds the wells in which paths linger. Paths are followed plainly until they have settled in
+    one; the rate at which they then leave comes from short escapes under a learned control; and
+    a small renewal system joins the wells. Where the event is common, it simulates it plainly.
+
+    Parameters
+    ----------
+    method : {"auto", "control", "splitting", "plain"}, default="auto"
+        How escapes are sampled. "auto" takes the most efficient. "splitting" shares no failure
+        with a control, and "plain" assumes nothing, which makes them cross-checks.
+    features : callable or list of callables, optional
+        Collective variables, mapping states (n, d) to (n,) or (n, k). Wells are told apart in
+        them, and controls learned in them. They may be angles.
+    engine, device, dtype, n_jobs, verbose, random_state
+        As in `ControlledISEstimator`.
+
+    Attributes
+    ----------
+    problem_ : problem
+    method_ : str
+        "control", "splitting" or "plain".
+    cores_ : ndarray of shape (n_cores, d)
+        The centre of each well.
+    control_ : Control
+        That of the last escape, into the target. It is zero where none was learned.
+    history_ : DataFrame
+        A row for each way of sampling an escape that was tried.
+    n_iter_ : int
+        Iterations of all the controls' fits.
+    engine_ : str
+
+    Examples
+    --------
+    >>> from rare_is import FirstPassageEstimator, Problem, sets
+    >>> problem = Problem(
+    ...     potential=lambda x: (x[:, 0] ** 2 - 1) ** 2,
+    ...     beta=25.0, x0=[-1.0], target=sets.Box(low=[1.0]),
+    ... )
+    >>> f"{FirstPassageEstimator(random_state=0).fit(problem).estimate(rtol=0.01).value:.0e}"
+    '8e+10'
+    """
+
+    _problem_types = tuple(KINDS)
+    _network_: Network
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        features: Features = None,
+        engine: str = "auto",
+        device: DeviceLike = "cpu",
+        dtype: DTypeLike = None,
+        n_jobs: int | None = None,
+        verbose: bool = False,
+        random_state: RandomState = None,
+    ) -> None:
+        self.method = method
+        self.features = features
+        self.engine = engine
+        self.device = device
+        self.dtype = dtype
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.random_state = random_state
+
+    def sample(
+        self, n_paths: int, *, random_state: RandomState = None, n_jobs: int | None = None
+    ) -> Paths:
+        """Draw transition paths: escapes from the last well into the target, with every step.
+
+        Weighted by `exp(log_weights)`, they are the ends of passages, from the last time that
+        they were marked at the bottom of the well. With no control they are whole plain passages.
+
+        Parameters
+        ----------
+        n_paths : int
+        random_state, n_jobs : optional
+            As in `estimate`.
+
+        Returns
+        -------
+        Paths
+        """
+        check_is_fitted(self)
+        view, network = copy.copy(self), self._network_
+        for (place, goal), edge in network.edges.items():
+            if edge.control is self.control_ and place != START:
+                runner = self._runner(with_fixed_step(self.problem_), SeedSequence(0), n_jobs)
+                runner.cores = network.cores
+                starts = marked_starts(runner, network.cores[place].cloud, edge.marks, 256)
+                view.problem_ = runner.escape(place, goal, edge.marks, starts)
+        if network.edges and view.problem_ is self.problem_:
+            raise ValueError(
+                "This fit has no control that leads into the target, and plain paths would take "
+                "too long. Fit with method='control' to sample transition paths."
+            )
+        return RareEventEstimator.sample(view, n_paths, random_state=random_state, n_jobs=n_jobs)
+
+    def _check_problem(self, problem: BaseProblem) -> None:
+        if not isinstance(problem, self._problem_types):
+            super()._check_problem(problem)
+        check_question(problem)
+
+    def _runner(self, problem: Question, seed: SeedSequence, n_jobs: int | None) -> Runner:
+        return Runner(problem, lambda version: self._engine(version, n_jobs), seed)
+
+    def _fit(self, problem: Question, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
+        method = check_choice("method", self.method, _METHODS)
+        features = [] if self.features is None else wrapped_features(self.features, problem)
+        runner, rows = self._runner(problem, seed, n_jobs), list[dict[str, object]]()
+        if is_time_dependent(problem) and method in ("control", "splitting"):
+            raise ValueError(
+                f"method={method!r} needs dynamics that do not change with time, but a function "
+                "takes t. Use method='plain', or make the time a coordinate."
+            )
+
+        def learn(escape: Question) -> tuple[Control, int]:
+            names = ("features", "engine", "device", "dtype")
+            inner = ControlledISEstimator(**{name: getattr(self, name) for name in names})
+            with quiet(ConvergenceWarning):  # the escapes themselves tell how good it is
+                fitted = inner._fit(escape, child(runner.stream(), "control"), n_jobs)
+            return fitted["control_"], fitted["n_iter_"]
+
+        with progress_bar(self.verbose, "fit", None, "edge") as bar:
+            network = None
+            if method != "plain" and not is_time_dependent(problem):
+                found = survey(runner, runner.kind.chart(features))
+                if found.cores:
+                    planner = Planner(runner, learn, method, bar)
+                    network, rows = planner.plan(found, is_chance=False), planner.rows
+            network = network or _plain(runner)
+        edges = [edge for (_, goal), edge in network.edges.items() if goal == TARGET]
+        kinds = {"splitting" if e.control is None else "control" for e in network.edges.values()}
+        return {
+            "control_": (edges[-1].control if edges else None) or runner.neutral,
+            "method_": min(kinds, default="plain"),
+            "cores_": np.array([core.center for core in network.cores]).reshape(-1, problem.dim),
+            "history_": (history := pd.DataFrame(rows)),
+            "n_iter_": int(history["n_iter"].sum()) if rows else 0,
+            "engine_": runner.engine.name,
+            "_network_": network,
+        }
+
+    def _estimate(
+        self, problem: Question, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> PassageEstimate:
+        runner = self._runner(problem, seed, n_jobs)
+        result, solution = draw(self._network_, runner, budget, self.verbose)
+        return PassageEstimate._of(result, _stays(self.cores_, solution))
+
+    def _scoring_estimate(self, problem: Question, seed: SeedSequence) -> Estimate:
+        return self._estimate(problem, Budget(SCORE_PATHS), seed, self._n_jobs(None))
+
+
+def check_question(problem: BaseProblem) -> None:
+    """Refuse a problem that asks for something other than a time."""
+    stopping, name = stopping_of(problem), "FirstPassageEstimator"
+    if not stopping.has_target:
+        raise ValueError(f"{name} needs a target to reach; give the problem one, and no horizon.")
+    if stopping.horizon is not None:
+        raise ValueError(
+            f"{name} finds the mean time until the target, but the problem has "
+            f"horizon={stopping.horizon:g}. Pass problem.replace(horizon=None); for the chance of "
+            "arriving by that time, use ControlledISEstimator."
+        )
+    for field in (*COSTS, "jump_cost", "log_weight"):
+        cost = getattr(problem, field, None)
+        if callable(cost) or (
+            cost is not None and abs(cost).max() if hasattr(cost, "max") else cost
+        ):
+            cleared = 0 if field in COSTS else None
+            raise ValueError(
+                f"{name} finds a mean time, which has no costs, but the problem has a {field}. "
+                f"Pass problem.replace({field}={cleared})."
+            )
+    if stopping.has_avoid:
+        raise ValueError(
+            f"{name} needs every path to reach the target, but the problem has avoid. For the time "
+            "until either set, make their union the target; to keep paths out of it, give it as "
+            "walls; for the chance of target before avoid, use ControlledISEstimator."
+        )
+
+
+def _plain(runner: Runner) -> Network:
+    """Return plain simulation, once some paths have shown that they arrive."""
+    runner.cores, kind = (), runner.kind
+    starts, most = runner.starts(_PLAIN_PATHS), runner.patience / _PLAIN_PATHS * kind.tick
+    duration = min(1000 * kind.tick, most)
+    while True:
+        paths, ends = runner.run(starts, kind.rounded(duration), trail=True)
+        runner.engine.audit(paths)
+        if (ends != RUNNING).mean() > 0.5 or duration >= most:
+            break
+        duration = min(8 * duration, most)
+    if not (n_arrived := int((ends == TARGET).sum())):
+        cure = "Raise max_steps. " * bool((ends == LOST).any())
+        raise SimulationError(
+            f"None of {len(starts)} plain paths reached target={runner.problem.target!r} by time "
+            f"{paths.final_times.max():.3g}. {cure}If they drift away from it, the mean time is "
+            "infinite: bound them with walls, or give a horizon and use ControlledISEstimator. If "
+            "they wait in a well, use method='auto', with functions that do not take t."
+        )
+    return Network(False, shares={Part(START, START): 1.0}, length=paths.n_steps.sum() / n_arrived)
+
+
+def _stays(centers: Sequence[np.ndarray], solution: Solution) -> tuple[Stay, ...]:
+    found = []
+    for place, center in enumerate(centers):
+        nodes = [n for n, log in solution.visits.items() if n[0] == place and log[0] > -math.inf]
+        with np.errstate(all="ignore"):
+            visits = sum(np.exp(solution.visits[node][0]) for node in nodes)
+            times = (solution.visits[node] + solution.stays[node] for node in nodes)
+            share = sum(np.exp(time - solution.value)[0] for time in times)
+        found.append(Stay(tuple(center.tolist()), float(share), float(visits)))
+    return tuple(found)

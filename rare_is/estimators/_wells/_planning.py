@@ -1,0 +1,284 @@
+"""The fit: chart the wells, find the best way to sample each escape, and share out the paths."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from rare_is._util._validation import shown
+from rare_is.controls._base import Control
+from rare_is.estimators._wells._chart import evaluated
+from rare_is.estimators._wells._cores import Marks
+from rare_is.estimators._wells._escapes import REPLICAS, escapes
+from rare_is.estimators._wells._network import SETTLED, Edge, Network, Part
+from rare_is.estimators._wells._renewal import (
+    N_GROUPS,
+    Key,
+    added,
+    influences,
+    solve,
+    totals,
+    variance,
+)
+from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, TARGET, Runner
+from rare_is.estimators._wells._survey import Survey, heated
+from rare_is.estimators._wells._visits import Visits, log_sums, marked_starts
+from rare_is.exceptions import SimulationError
+from rare_is.problems._question import Question
+from rare_is.results._diagnostics import diagnose, tail_index
+
+#: Fits a control to a problem, and tells in how many iterations.
+Learn = Callable[[Question], tuple[Control, int]]
+
+_PILOT, _PILOT_STARTS, _TRIAL = 512, 4096, 1024
+#: In units of `Engine.patience`, the steps for one event at which it is as well to wait for it.
+_CHEAP = 1e-5
+#: What a step under a control, and one in splitting, costs beside a plain one.
+_DEARNESS = {"control": 3.0, "splitting": 3.0}
+#: An edge with a smaller path relative error is not tried in other ways.
+_GOOD = 3.0
+#: A part whose influence on the value is smaller than this is left to plain paths.
+_NEGLIGIBLE = 1e-4
+#: Plain simulation assumes nothing, so it may cost so many times more and still be chosen.
+_PREFERENCE = 3.0
+
+
+class Trial(NamedTuple):
+    """How well an edge is sampled."""
+
+    edge: Edge | None
+    #: The work for a relative variance of 1, in plain steps; more if it is not to be trusted.
+    cost: float
+    error: float = math.inf
+
+
+@dataclasses.dataclass(eq=False)
+class Planner:
+    """Builds a `Network`. `method` is "auto", "control" or "splitting"."""
+
+    runner: Runner
+    learn: Learn
+    method: str
+    bar: tqdm
+
+    def __post_init__(self) -> None:
+        self.rows: list[dict[str, object]] = []
+        self.began, self.failure = time.perf_counter(), SimulationError("")
+
+    def plan(self, found: Survey, is_chance: bool) -> Network:
+        """Return the network, or plain simulation if that does as well."""
+        self.runner.cores = found.cores
+        self.network = network = Network(is_chance, found.cores, notes=tuple(found.notes))
+        self.visits = Visits(network, self.runner)
+        self._pilot(2 if len(found.cores) > 1 else 1)
+        for place, core in enumerate(found.cores):
+            for goal in self._goals(place, core.cloud, core.relaxation):
+                self._connect(place, goal)
+        self._ensure_arrival()
+        if found.cores:
+            self._pilot(3 if len(found.cores) > 1 else 1)
+            self._connect_start()
+        cost = self._share_out()
+        if self.method == "auto" and not is_chance and not network.notes:
+            steps = math.exp(min(self._log_value(), 700)) / self.runner.kind.tick
+            if steps < _PREFERENCE * cost and not self._has_traps():
+                return Network(False, shares={Part(START, START): 1.0}, length=steps)
+        return network
+
+    def _log_value(self) -> float:
+        return float(solve(self.network, totals(self.visits.sums)).value[0])
+
+    def _has_traps(self) -> bool:
+        """Tell whether a core that few paths come to holds much of the time."""
+        solution = solve(self.network, totals(self.visits.sums))
+        return any(stay[0] > solution.value[0] + 2 for stay in solution.stays.values())
+
+    def _pilot(self, n_sweeps: int) -> None:
+        """Sweep until the states in which paths come to each core have been passed on."""
+        network, visits = self.network, self.visits
+        for _ in range(n_sweeps):
+            sizes = {Part(START, START): _PILOT_STARTS if network.cores else _PILOT}
+            for (place, goal), edge in network.edges.items():
+                n = _TRIAL if edge.control is not None else N_GROUPS * REPLICAS
+                origins = [SETTLED] * (place != START) + self._early_origins(place, goal)
+                sizes |= {Part(place, origin, goal): n for origin in origins}
+            network.shares = dict.fromkeys(sizes, 0.0)
+            visits.forget()
+            visits.sweep(sizes, _PILOT)
+            rates = solve(network, totals(visits.sums)).rates
+        self._rates = {place: math.exp(rate[0]) for place, rate in rates.items()}
+
+    def _early_origins(self, place: int, goal: int) -> list[int]:
+        """Return the origins of visits whose escapes before they settle may be rare, yet matter."""
+        if place == START:
+            return [START]
+        if len(self.network.cores) == 1 and self.runner.stopping.avoid is None:
+            return []
+        origins = [origin for core, origin in self.visits.entries if core == place]
+        return [origin for origin in origins if self._count("left", place, origin, goal) < 30]
+
+    def _count(self, *key: object) -> float:
+        logs = self.visits.sums.get(Key(*key))  # type: ignore[arg-type]
+        return 0.0 if logs is None else float(np.exp(logs).sum())
+
+    def _goals(self, place: int, states: np.ndarray, time: float) -> list[int]:
+        """Return the places that hot paths from `place` come to next."""
+        counts: dict[int, int] = {}
+        for _, ends in heated(self.runner, states, place, time):
+            for goal in set(ends.tolist()) - {RUNNING, LOST}:
+                counts[goal] = counts.get(goal, 0) + int((ends == goal).sum())
+        return sorted(counts)
+
+    def _waiting(self, place: int, goal: int) -> float:
+        """Return the plain steps for one event along an edge; infinity if few were seen."""
+        if place == START:
+            count, time = (
+                self._count(name, START, START, g) for name, g in (("left", goal), ("time", None))
+            )
+        else:
+            count = self._count("left", place, SETTLED, goal)
+            time = self._count("time", place, SETTLED)
+            if time == 0:  # no path stays for long enough to settle
+                return 0.0
+        return time / self.runner.kind.tick / count if count >= 10 else math.inf
+
+    def _connect(self, place: int, goal: int) -> None:
+        """Give an edge a control or splitting, unless it is better to wait for plain paths."""
+        runner, waiting = self.runner, self._waiting(place, goal)
+        is_lost = goal == AVOID and not self.network.is_chance
+        if is_lost or (
+            waiting <= _CHEAP * runner.patience and (self.method == "auto" or not waiting)
+        ):
+            return
+        best = Trial(None, waiting if self.method == "auto" else math.inf)
+        markings = [None] if place == START else self.network.cores[place].markings
+        for method in ("control", "splitting") if self.method == "auto" else (self.method,):
+            for marks in markings:
+                if best.error > _GOOD:
+                    best = min(best, self._try(place, goal, method, marks), key=lambda t: t.cost)
+        if best.edge is not None:
+            self.network.edges[place, goal] = best.edge
+
+    def _try(self, place: int, goal: int, method: str, marks: Marks | None) -> Trial:
+        runner, n_iter = self.runner, 0
+        self.bar.set_postfix_str(f"{method} from {named(place)} to {named(goal)}")
+        cloud = runner.starts(_PILOT) if place == START else self.network.cores[place].cloud
+        n = _TRIAL * 2 if method == "control" else N_GROUPS * REPLICAS
+        starts = marked_starts(runner, cloud, marks, n)
+        problem = runner.escape(place, goal, marks, starts[:: n // 256])
+        edge, trial = Edge(marks, None), Trial(None, math.inf)
+        try:
+            if method == "control":
+                edge.control, n_iter = self.learn(problem)
+            elif marks is not None:
+                edge.lifetime = 2 / float(np.mean(evaluated(marks, cloud)))
+            engine = runner.cached((place, goal, marks), lambda: problem)
+            tally = escapes(runner, engine, edge, starts).tally
+        except SimulationError as error:
+            self.failure = error
+        else:
+            edge.length, error_ = tally.n_steps / n, tally.path_relative_error
+            doubt = 100.0 if diagnose(tally, tail_index(tally)) else 1.0
+            cost = (error_**2 + 0.1) * edge.length * _DEARNESS[method] * doubt
+            trial = Trial(edge, cost, error_ * doubt) if tally.n_counted else trial
+        row = {"source": named(place), "goal": named(goal), "method": method, "n_iter": n_iter}
+        seconds = time.perf_counter() - self.began
+        self.rows.append(
+            row | {"path_relative_error": trial.error, "cost": trial.cost, "time": seconds}
+        )
+        self.bar.update()
+        return trial
+
+    def _ensure_arrival(self) -> None:
+        """Try the target from each core that has no way to it yet; heat may not have shown it."""
+        tried = {(row["source"], row["goal"]) for row in self.rows}
+        for place in reversed(range(len(self.network.cores))):
+            if not self._leads_out(place) and (named(place), named(TARGET)) not in tried:
+                self._connect(place, TARGET)
+        for place, core in enumerate(self.network.cores):
+            if not self._leads_out(place):
+                where = [float(f"{value:.4g}") for value in core.center]
+                raise SimulationError(
+                    f"Paths settle around x={shown(where)}, and no way was found from there to "
+                    f"target={self.runner.problem.target!r}. If there is none, the mean time is "
+                    f"infinite: enlarge the target. {self.failure}".strip()
+                )
+
+    def _leads_out(self, place: int) -> bool:
+        ways = {(key.place, key.goal) for key in self.visits.sums if key.name == "left"}
+        ways |= set(self.network.edges)
+        reached = {place}
+        for _ in range(len(self.network.cores)):
+            reached |= {goal for source, goal in ways if source in reached and goal is not None}
+        return TARGET in reached or (self.network.is_chance and AVOID in reached)
+
+    def _connect_start(self) -> None:
+        """Give edges to the ways from the start that are rare, and would change the value."""
+        runner, sums, n_edges = self.runner, self.visits.sums, len(self.network.edges)
+        if not (duration := self._count("time", START, START) / _PILOT_STARTS):
+            return
+        value = self._log_value()
+        for goal in self._goals(START, runner.starts(_PILOT), duration):
+            more = added(sums, {Key("left", START, START, goal): log_sums(np.arange(3))})
+            if abs(solve(self.network, totals(more)).value[0] - value) > 0.003:
+                self._connect(START, goal)
+        if len(self.network.edges) > n_edges:
+            self._pilot(2)
+
+    def _share_out(self) -> float:
+        """Size each part by its variance and its cost. Return the work for a variance of 1."""
+        network, visits = self.network, self.visits
+        slopes, needs = influences(network, visits.sums), {}
+        weights = {part: influence(part, slopes) for part in visits.tallies}
+        for part, tally in visits.tallies.items():
+            # The last way out of a well has no influence if few paths come there, but it must stay.
+            if part.goal is not None and (weights[part] > _NEGLIGIBLE or part.origin == SETTLED):
+                needs[part] = (weights[part] * min(tally.relative_error, 1)) ** 2
+        for part in visits.tallies:
+            if part.goal is None:
+                own = {key: slope for key, slope in slopes.items() if key.place == part.place}
+                whole = min(variance(visits.sums, own), 1.0)
+                escaping = sum(
+                    need
+                    for p, need in needs.items()
+                    if p.place == part.place and p.goal is not None
+                )
+                needs[part] = max(whole - escaping, 0.2 * whole)
+        sizes, steps = {}, {}
+        for part, need in needs.items():
+            tally = visits.tallies[part]
+            steps[part] = tally.n_steps / tally.n_paths
+            price = (steps[part] + 50) * (1 if part.goal is None else _DEARNESS["control"])
+            sizes[part] = math.sqrt(need * tally.n_paths / price) + 1e-12
+        total = sum(sizes.values())
+        network.shares = {part: size / total for part, size in sizes.items()}
+        network.length = sum(share * steps[part] for part, share in network.shares.items())
+        network.edges = {
+            way: edge
+            for way, edge in network.edges.items()
+            if any((p.place, p.goal) == way for p in needs)
+        }
+        network.entries = {
+            way: states[:: 1 + len(states) // 256] for way, states in visits.entries.items()
+        }
+        network.rates, network.log_visits = self._rates, visits.log_visits
+        spread = sum(
+            need * visits.tallies[p].n_paths / network.shares[p] for p, need in needs.items()
+        )
+        return spread * network.length
+
+
+def influence(part: Part, slopes: dict[Key, float]) -> float:
+    """Return by how much of its own relative error a part's mean moves the value."""
+    if part.goal is None:
+        return abs(slopes.get(Key("time", part.place, part.origin), 0.0))
+    names = ("left", "marked") if part.origin == SETTLED else ("marked",)
+    return abs(sum(slopes.get(Key(name, *part), 0.0) for name in names))
+
+
+def named(place: int) -> str:
+    return {START: "start", TARGET: "target", AVOID: "avoid"}.get(place, f"core {place}")
