@@ -447,3 +447,16 @@ def test_a_probe_silences_its_own_thread_only():
         with ThreadPoolExecutor(1) as pool:
             pool.submit(warnings.warn, "elsewhere").result()
     assert [str(note.message) for note in caught] == ["elsewhere"]
+
+
+@pytest.mark.parametrize("hidden", [None, 0, 77, 299])
+def test_in_many_dimensions_few_calls_find_one_hidden_slope(hidden):
+    rows = []
+
+    def potential(x):
+        rows.append(len(x))
+        return x.sin().sum(1) + (0 if hidden is None else x[:, hidden].detach() ** 2)
+
+    states = probe_states(np.linspace(0.5, 1.5, 300)[None])
+    assert UserFunction(potential, "potential", "scalar", states).opaque == (hidden is not None)
+    assert sum(rows) < 1000

@@ -35,6 +35,8 @@ _EXPECTED = {
 #: single precision, for TorchScript; as a tensor that numpy takes for an array; as a numpy array;
 #: as a tensor cut off from autograd; as a leaf that the function may differentiate by.
 _STYLES = ("torch", "lenient", "single", "array", "numpy", "detached", "leaf")
+#: In many dimensions, autograd is checked along so many directions.
+_WAYS = 8
 
 
 def probe_states(starts: np.ndarray, length: float = 1.0) -> Tensor:
@@ -209,12 +211,22 @@ class UserFunction(Stored):
             values.copy_(torch.where(lost[:, None], anchor, values))
         return x, None if torch._C._len_torch_dispatch_stack() else lost
 
-    def _differences(self, x: Tensor, t: Tensor | None, stretch: float = 1.0) -> Tensor:
-        times = None if t is None else t.repeat_interleave(x.shape[1]).repeat(2)
+    def _differences(
+        self, x: Tensor, t: Tensor | None, stretch: float = 1.0, ways: Tensor | None = None
+    ) -> Tensor:
+        """Return the derivative by each coordinate, or along each of `ways` (k, d)."""
+        k = x.shape[1] if ways is None else len(ways)
+        times = None if t is None else t.repeat_interleave(k).repeat(2)
         precise = x.double() if x.device.type == "cpu" else x
-        rounding = self.rounding * stretch**3
+
+        def moved(y: Tensor) -> Tensor:
+            if ways is not None:
+                y = (precise - origin @ ways).repeat_interleave(k, 0).repeat(2, 1) + y @ ways
+            return self(y, times)
+
+        origin = precise if ways is None else precise.abs().mean(1, True).expand(-1, k)
         with torch.no_grad():
-            slopes = central_differences(lambda y: self(y, times), precise, self.length, rounding)
+            slopes = central_differences(moved, origin, self.length, self.rounding * stretch**3)
         return slopes.to(x.dtype)
 
     def _arguments(self, x: Tensor, t: Tensor | None) -> list[Tensor]:
@@ -338,8 +350,13 @@ class UserFunction(Stored):
         if not len(x):
             return False
         _, slope = value_and_jacobian(lambda y: self(y, t), x)
+        blind, ways = slope.flatten(1).eq(0).all(1), None
+        if (d := x.shape[1]) > 4 * _WAYS:  # coordinates move in groups, with random signs
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], d)
+            ways = constant((np.arange(d) % _WAYS == np.arange(_WAYS)[:, None]) * signs, x)
+            slope = slope @ ways.T
         try:
-            fine, coarse = self._differences(x, t), self._differences(x, t, stretch=2.7)
+            fine, coarse = (self._differences(x, t, stretch, ways) for stretch in (1.0, 2.7))
         except Exception:  # a step may leave the function's domain
             return False
         miss, doubt, size = (
@@ -349,7 +366,6 @@ class UserFunction(Stored):
         resolved = (
             size * self.length > self.rounding**0.5 * self(x, t).abs().reshape(len(x), -1)[:, 0]
         )
-        blind = slope.flatten(1).eq(0).all(1)
         return bool(((miss > 0.01 * size + 20 * doubt) & (resolved | blind)).any())
 
     def _shape(self, got: tuple[int, ...], n: int, dim: int) -> tuple[int, ...]:
