@@ -15,6 +15,7 @@ import torch
 INF = math.inf
 #: Larger numbers do not count as finite.
 HUGE = 1e30
+_GROWING = ("mul", "div", "pow", "dense")
 _SMOOTH = ("add", "sub", "mul", "div", "neg", "abs", "cast", "sqrt", "exp", "log", "sin", "cos")
 
 
@@ -34,6 +35,8 @@ class Facts(NamedTuple):
     smeared: bool = False
     #: It is a smooth function of such values, and so meets no threshold exactly.
     blurred: bool = False
+    #: A product lies behind it, whose overflow may have made it NaN after all.
+    grown: bool = False
 
     @property
     def nonzero(self) -> bool:
@@ -86,6 +89,7 @@ def derive(op: str, dtype: torch.dtype, args: Sequence[Facts], same: bool) -> Fa
         low, high = (float(np.float32(b)) if abs(b) < HUGE else b * INF for b in (low, high))
         low, high = min(low, HUGE), max(high, -HUGE)
     smeared = False
+    grown = (op in _GROWING or any(arg.grown for arg in args)) and not _drowns(op, args)
     if noisy and op in ("add", "sub", "mul", "neg", "cast"):
         smeared = all(arg.smeared or not arg.noisy for arg in args)
         finite = finite or _drowns(op, args)  # the step itself tests the new state
@@ -96,7 +100,7 @@ def derive(op: str, dtype: torch.dtype, args: Sequence[Facts], same: bool) -> Fa
     if same and op in ("sub", "div"):
         spread = smeared = blurred = False
     finite = finite or (not nan and low > -HUGE and high < HUGE)
-    return Facts(low, high, nan and not finite, finite, spread, noisy, smeared, blurred)
+    return Facts(low, high, nan and not finite, finite, spread, noisy, smeared, blurred, grown)
 
 
 def _as_integer(facts: Facts, dtype: torch.dtype, noisy: bool) -> Facts:

@@ -115,6 +115,10 @@ class Writer:
     def _fits(self, number: int) -> bool:
         return self.graph.facts(number).within(-_MAX_I32, _MAX_I32)
 
+    def _may_be_nan(self, number: int) -> bool:
+        facts = self.graph.facts(number)
+        return facts.nan or facts.grown
+
     def _invert(self, number: int) -> None:
         """Prepare to multiply in place of dividing by a node, if all states share it."""
         value = self.graph.value(number)
@@ -159,10 +163,10 @@ class Writer:
         self.builder.contract = not exact or op not in ("add", "sub", "mul")
         if op == "div" and not exact and arguments[1] in self._inverses:
             return args[0] * self._inverses[arguments[1]]
-        if op in ("maximum", "minimum") and not self._rough and self.graph.facts(arguments[1]).nan:
+        if op in ("maximum", "minimum") and not self._rough and self._may_be_nan(arguments[1]):
             # One instruction passes on only its first operand's NaN.
             a, b = args
-            if not self.graph.facts(arguments[0]).nan:
+            if not self._may_be_nan(arguments[0]):
                 return OPERATIONS[op](b, a)
             return b.unordered(b).where(b, OPERATIONS[op](a, b))
         special = ROUGH if self._rough else CAREFUL if exact else {}

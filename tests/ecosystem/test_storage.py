@@ -233,7 +233,7 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(tmp_path, monkeypatch):
     control.save(path)
     old = path.read_bytes()
     with pytest.raises(ValueError, match="store the control with pickle"):
-        FunctionControl(lambda x: np.tanh(x), dim=1).save(path)
+        FunctionControl(lambda x: np.vectorize(np.tanh)(x), dim=1).save(path)
     with pytest.raises(FileNotFoundError, match="Create it first"):
         control.save(tmp_path / "absent" / "control")
     with pytest.raises(ValueError, match="is a folder"):

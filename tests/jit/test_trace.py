@@ -112,3 +112,11 @@ def test_a_table_is_read_at_a_computed_position_and_never_outside(compiled):
 def test_what_cannot_be_compiled_says_why(compiled, function, reason):
     with pytest.raises(TraceError, match=reason):
         compiled(function, STATES)
+
+
+def test_a_nan_from_an_overflow_passes_through_a_minimum(compiled):
+    def function(x):
+        large = (1e9 * x) ** 41
+        return torch.minimum(x, large - large.flip(1))
+
+    np.testing.assert_allclose(compiled(function, STATES), function(torch.from_numpy(STATES)))
