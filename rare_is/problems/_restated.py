@@ -62,5 +62,5 @@ def restated(
     other._set(target=target, _target=target, avoid=avoid, _avoid=avoid)
     other._set(running_cost=running_cost or 0.0, terminal_cost=0.0)
     if hasattr(problem, "v0"):
-        other._set(v0=starts[:, starts.shape[1] // 2 :])
+        other._set(**dict(zip(("x0", "v0"), np.hsplit(starts, 2), strict=True)))
     return other

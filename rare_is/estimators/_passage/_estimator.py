@@ -85,6 +85,7 @@ class FirstPassageEstimator(RareEventEstimator):
     """
 
     _problem_types = tuple(KINDS)
+    _reweights = False
     _network_: Network
 
     def __init__(
@@ -159,9 +160,14 @@ class FirstPassageEstimator(RareEventEstimator):
                 "takes t. Use method='plain', or make the time a coordinate."
             )
 
+        chart = runner.kind.chart(features)
+        has_routes = chart.has_room
+
         def learn(escape: Question) -> tuple[Control, int]:
             names = ("features", "engine", "device", "dtype")
-            inner = ControlledISEstimator(**{name: getattr(self, name) for name in names})
+            inner = ControlledISEstimator(
+                routes=has_routes, **{name: getattr(self, name) for name in names}
+            )
             with quiet(ConvergenceWarning):  # the escapes themselves tell how good it is
                 fitted = inner._fit(escape, child(runner.stream(), "control"), n_jobs)
             return fitted["control_"], fitted["n_iter_"]
@@ -169,7 +175,7 @@ class FirstPassageEstimator(RareEventEstimator):
         with progress_bar(self.verbose, "fit", None, "edge") as bar:
             network = None
             if method != "plain" and not is_time_dependent(problem):
-                found = survey(runner, runner.kind.chart(features))
+                found = survey(runner, chart)
                 if found.cores:
                     planner = Planner(runner, learn, method, bar)
                     network, rows = planner.plan(found, is_chance=False), planner.rows

@@ -38,6 +38,12 @@ class Chart:
             return x if self.axes is None else x @ constant(self.axes.T, x)
         return self._moving(lambda y: torch.cat([f(y) for f in self.features], 1), x)
 
+    @property
+    def has_room(self) -> bool:
+        """Whether paths could go more than one way between two places."""
+        size = self.dim if self.axes is None else len(self.axes)
+        return size > (1 if self.glance is None else 2)
+
     def guide(self, x: Tensor) -> Tensor:
         """Return how far the target is, as a column; with inertia also how fast it nears."""
         target = self.target
