@@ -43,6 +43,7 @@ SCORE_PATHS = 4096
 #: What to use for each kind of problem, for the error of an estimator that cannot take it.
 _SUITED = {
     "Problem": "ControlledISEstimator",
+    "LangevinProblem": "ControlledISEstimator, SplittingEstimator or MonteCarloEstimator",
     "JumpProblem": "ControlledISEstimator, SplittingEstimator or DoobSolver",
     "ChainProblem": "DoobSolver or KLActorCritic",
     "MDP": "PolicyOnlyLearner",

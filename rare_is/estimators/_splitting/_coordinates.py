@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
-from rare_is._functions._user import UserFunction, probe_states
+from rare_is._functions._user import UserFunction
 from rare_is._storage import Stored
 from rare_is._util._validation import shown
 from rare_is.controls._base import HasValue
+from rare_is.estimators._shared._features import user_function
 from rare_is.estimators._shared._given import as_control
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._lifted import LiftedSet, positions_in
 from rare_is.problems._seams import costs_of, starts_of, stopping_of
 from rare_is.sets import Box
 
@@ -20,13 +22,20 @@ class Coordinate(Stored, torch.nn.Module):
     """Maps states (n, d) and times (n,) to scores (n,). Higher is nearer the event."""
 
     takes_time = True
-    #: Values of `bend` for `fit` to choose from.
     bends: tuple[float, ...] = (0.0,)
     bend: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("bend", torch.zeros((), dtype=torch.float64))
+
+    @property
+    def forms(self) -> list[dict[str, float]]:
+        """The settings for `fit` to choose from, by their names in `history_`."""
+        return [{"time_weight": bend} for bend in self.bends]
+
+    def take(self, form: dict[str, float]) -> None:
+        self.bend.fill_(form["time_weight"])
 
 
 class Given(Coordinate):
@@ -54,7 +63,7 @@ class Value(Coordinate):
 class Nearness(Coordinate):
     """Minus the target's level, which counts for more as the time to cover it runs out."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Diffusion) -> None:
         super().__init__()
         self.problem, self.takes_time = problem, stopping_of(problem).horizon is not None
         self.bends = (0.0, 0.5, 1.0, 2.0) if self.takes_time else (0.0,)
@@ -75,7 +84,7 @@ class Progress(Coordinate):
 
     bends = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Diffusion) -> None:
         super().__init__()
         self.problem = problem
         with torch.no_grad():
@@ -104,22 +113,24 @@ class Age(Coordinate):
         return (t * (_TICKS / self.horizon) + 1e-4).floor()
 
 
-def _elapsed(problem: Problem, t: Tensor) -> Tensor:
+def _elapsed(problem: Diffusion, t: Tensor) -> Tensor:
     return t / (problem.horizon or 1.0)
 
 
-def _gap(problem: Problem, x: Tensor) -> Tensor:
+def _gap(problem: Diffusion, x: Tensor) -> Tensor:
     target = stopping_of(problem).target
     assert target is not None
     level = target._level(x)
-    if not isinstance(target, Box) or problem.dim == 1:
+    if isinstance(target, LiftedSet):
+        target, x = target.inner, positions_in(x)
+    if not isinstance(target, Box) or x.shape[1] == 1:
         return level
     # A box's level sees only the furthest coordinate, and would not reward crossing one by one.
     below, above = x.new_tensor(target.low) - x, x - x.new_tensor(target.high)
     return torch.where(level > 0, (below.clamp_min(0) + above.clamp_min(0)).sum(1), level)
 
 
-def coordinate_for(problem: Problem, given: object) -> Coordinate:
+def coordinate_for(problem: Diffusion, given: object) -> Coordinate:
     """Return the coordinate that the hyperparameter `reaction_coordinate` stands for."""
     name = "reaction_coordinate"
     if given is None:
@@ -129,7 +140,7 @@ def coordinate_for(problem: Problem, given: object) -> Coordinate:
             return Progress(problem)
         return Age(problem.horizon or 1.0)
     if not hasattr(given, "predict"):
-        return Given(UserFunction(given, name, "scalar", probe_states(starts_of(problem))))
+        return Given(user_function(problem, given, name, "scalar"))
     control = as_control(name, given, problem)
     if not isinstance(control, HasValue):
         raise ValueError(

@@ -20,11 +20,12 @@ from rare_is.engines._seeds import child
 from rare_is.estimators._shared._base import SCORE_PATHS, RareEventEstimator
 from rare_is.estimators._shared._waves import Budget
 from rare_is.estimators._splitting._coordinates import Coordinate, Progress, coordinate_for
+from rare_is.estimators._splitting._inertial import with_inertia
 from rare_is.estimators._splitting._pooling import draw_runs, run_many
 from rare_is.estimators._splitting._replay import whole_paths
 from rare_is.estimators._splitting._runs import Population, Setup
 from rare_is.exceptions import ReliabilityWarning
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import stepping_of, stopping_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Outcome, Paths
@@ -50,7 +51,8 @@ class SplittingEstimator(RareEventEstimator):
         A function `f(x)` or `f(x, t)` of shape (n,) that grows towards the event, or anything
         with a value function, such as a fitted `HJBSolver`. By default it follows the target's
         level function, else the terminal cost, else the time survived; with a horizon, `fit`
-        chooses by trial runs how time enters. It affects the variance alone.
+        chooses by trial runs how time enters. It affects the variance alone. With inertia a
+        function sees positions, and the default also weighs velocities and the energy.
     n_replicas : int, default=2048
         In each run. Fewer if `n_paths` would otherwise give fewer than 16 runs.
     kill_fraction : float, default=0.5
@@ -61,11 +63,12 @@ class SplittingEstimator(RareEventEstimator):
 
     Attributes
     ----------
-    problem_ : Problem
+    problem_ : Problem or LangevinProblem
     control_ : Control
         Zero, and so `predict` gives zeros: the dynamics are not changed.
     history_ : DataFrame
         For each trial: `time_weight`, `log_value`, `ess` and `n_steps`. Empty if none was needed.
+        With inertia, also `energy_weight`.
     n_iter_ : int
         The number of trials.
     engine_ : str
@@ -78,6 +81,7 @@ class SplittingEstimator(RareEventEstimator):
     '2e-08'
     """
 
+    _problem_types = (Diffusion,)
     _coordinate_: Coordinate
     #: The time in which a path typically gathers a running cost of a half, if that kills.
     _lifetime_: float | None
@@ -143,19 +147,19 @@ class SplittingEstimator(RareEventEstimator):
             warnings.warn(note, ReliabilityWarning, stacklevel=2)
         return paths
 
-    def _fit(self, problem: Problem, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
+    def _fit(self, problem: Diffusion, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
         size = min(_checked_size("n_replicas", self.n_replicas, problem), _TRIAL_REPLICAS)
-        coordinate = copy.deepcopy(coordinate_for(problem, self.reaction_coordinate))
+        coordinate = copy.deepcopy(with_inertia(coordinate_for(problem, self.reaction_coordinate)))
         engine = self._bare_engine(problem, n_jobs, coordinate)
         lifetime = _lifetime(engine, coordinate, child(seed, "lifetime"))
         setup = self._setup(problem, engine, coordinate, lifetime)
         trials = []
-        for index, bend in enumerate(coordinate.bends if len(coordinate.bends) > 1 else ()):
-            coordinate.bend.fill_(bend)
+        for index, form in enumerate(coordinate.forms if len(coordinate.forms) > 1 else ()):
+            coordinate.take(form)
             runs = run_many(setup, [size] * _TRIAL_RUNS, child(seed, index), n_jobs).runs
             trials.append(
                 {
-                    "time_weight": bend,
+                    **form,
                     "log_value": np.logaddexp.reduce([run.log_value for run in runs])
                     - math.log(len(runs)),
                     "ess": sum(run.n_founders for run in runs),
@@ -164,7 +168,7 @@ class SplittingEstimator(RareEventEstimator):
             )
         if trials:
             best = max(trials, key=lambda trial: trial["ess"] / math.sqrt(trial["n_steps"]))
-            coordinate.bend.fill_(best["time_weight"])
+            coordinate.take(best)
         return {
             "control_": neutral_control(problem),
             "history_": pd.DataFrame(trials),
@@ -174,14 +178,16 @@ class SplittingEstimator(RareEventEstimator):
             "_lifetime_": lifetime,
         }
 
-    def _bare_engine(self, problem: Problem, n_jobs: int | None, coordinate: Coordinate) -> Engine:
+    def _bare_engine(
+        self, problem: Diffusion, n_jobs: int | None, coordinate: Coordinate
+    ) -> Engine:
         """Return an engine that leaves out the terminal cost, compiled before workers share it."""
         engine = self._engine(problem.replace(terminal_cost=0.0), n_jobs)
         engine.prepare(neutral_control(problem), Options(score=coordinate))
         return engine
 
     def _setup(
-        self, problem: Problem, engine: Engine, coordinate: Coordinate, lifetime: float | None
+        self, problem: Diffusion, engine: Engine, coordinate: Coordinate, lifetime: float | None
     ) -> Setup:
         return Setup(
             problem,
@@ -192,23 +198,23 @@ class SplittingEstimator(RareEventEstimator):
             None if lifetime is None else max(round(lifetime / stepping_of(problem).dt), 16),
         )
 
-    def _fitted_setup(self, problem: Problem, n_jobs: int | None) -> Setup:
+    def _fitted_setup(self, problem: Diffusion, n_jobs: int | None) -> Setup:
         engine = self._bare_engine(problem, n_jobs, self._coordinate_)
         return self._setup(problem, engine, self._coordinate_, self._lifetime_)
 
     def _estimate(
-        self, problem: Problem, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: Diffusion, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
         size = _checked_size("n_replicas", self.n_replicas, problem)
         return draw_runs(
             self._fitted_setup(problem, n_jobs), size, budget, seed, n_jobs, self.verbose
         )
 
-    def _scoring_estimate(self, problem: Problem, seed: SeedSequence) -> Estimate:
+    def _scoring_estimate(self, problem: Diffusion, seed: SeedSequence) -> Estimate:
         return self._estimate(problem, Budget(SCORE_PATHS), seed, self._n_jobs(None))
 
 
-def _checked_size(name: str, value: object, problem: Problem, minimum: int = 2) -> int:
+def _checked_size(name: str, value: object, problem: Diffusion, minimum: int = 2) -> int:
     size = check_int(name, value, minimum)
     # A replica sets some tens of records, each a state.
     check_memory(f"{name}={size}", 1000.0 * size * (problem.dim + 6), f"Lower {name}.")

@@ -21,10 +21,12 @@ from rare_is.engines._base import Engine, Options
 from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
 from rare_is.estimators._splitting._coordinates import Coordinate
-from rare_is.problems._diffusion import Problem
+from rare_is.estimators._splitting._inertial import renewed
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import (
     costs_of,
     drawn_starts,
+    inertia_of,
     is_time_dependent,
     starts_of,
     stepping_of,
@@ -41,7 +43,7 @@ _AUDITED_LEGS = (0, 6, 24)
 class Setup:
     """What all runs of an estimate share."""
 
-    problem: Problem
+    problem: Diffusion
     #: Runs the problem without its terminal cost.
     engine: Engine
     coordinate: Coordinate
@@ -179,6 +181,11 @@ class Population:
         # A parent that passed the level only by entering the target is copied whole.
         unfinished = first[chosen] < len(records)
         self.heads.put(copies[unfinished], records.take(first[chosen[unfinished]]))
+        inertia = inertia_of(self.setup.problem)
+        early = copies[unfinished & (self.heads["step"][copies] == 0)]
+        if inertia is not None and inertia.is_maxwell and len(early):
+            given = self.heads["x"][early], levels[early // size], self.setup.coordinate
+            self.heads["x"][early] = renewed(*given, inertia.speeds, self.rng)
         self._advance(copies[unfinished])
 
     def _advance(self, replicas: np.ndarray) -> None:
