@@ -88,10 +88,10 @@ class Progress(Coordinate):
         super().__init__()
         self.problem = problem
         with torch.no_grad():
-            heights = self._height(torch.from_numpy(starts_of(problem)))
+            heights = self.height(torch.from_numpy(starts_of(problem)))
         self.first = float(heights.nan_to_num(0, 0, 0).mean())
 
-    def _height(self, x: Tensor) -> Tensor:
+    def height(self, x: Tensor) -> Tensor:
         problem = self.problem
         if problem.target is not None:
             return _gap(problem, x)
@@ -99,7 +99,7 @@ class Progress(Coordinate):
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         discount = torch.exp(self.bend * (_elapsed(self.problem, t) - 1))
-        return (self.first - self._height(x)) * discount
+        return (self.first - self.height(x)) * discount
 
 
 class Age(Coordinate):

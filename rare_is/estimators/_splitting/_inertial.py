@@ -44,7 +44,8 @@ class Ahead(Coordinate):
         weights = (way / inertia.speeds) ** 2
         # The slope of the potential along the way, in units of the temperature.
         slopes = pulls.nan_to_num(0, 0, 0).numpy() @ (way / inertia.speeds**2)
-        self.stiffness = max(((slopes - slopes[0])[1:] / shares[1:]).max() / weights.sum(), 0.0)
+        stiffness = ((slopes - slopes[0])[1:] / shares[1:]).max() / weights.sum()
+        self.stiffness = max(float(stiffness), (0.03 / (self.horizon or math.inf)) ** 2)
         self.friction = max(float((inertia.friction * weights).sum() / weights.sum()), 1e-12)
         self.barrier = max(np.cumsum(slopes).max() / len(slopes), 4.0)
         potential, self.energy = functions_of(problem).get("potential"), None
@@ -54,7 +55,8 @@ class Ahead(Coordinate):
     @property
     def forms(self) -> list[dict[str, float]]:
         blends = (0.0,) if self.energy is None else (0.0, 0.4, 0.8)
-        return [form | {"energy_weight": blend} for blend in blends for form in self.inner.forms]
+        bends = (0.0, 0.5, 1.0) if self.takes_time else (0.0,)
+        return [{"time_weight": b, "energy_weight": blend} for blend in blends for b in bends]
 
     def take(self, form: dict[str, float]) -> None:
         self.inner.take(form)
@@ -70,7 +72,12 @@ class Ahead(Coordinate):
         else:
             rate = self.friction / 2 + math.sqrt(self.friction**2 / 4 + self.stiffness)
             carry = left.clamp_max(1 / rate)
-        score = self.inner(torch.cat([positions + carry[:, None] * v, v], 1), t)
+        ahead = torch.cat([positions + carry[:, None] * v, v], 1)
+        if isinstance(self.inner, Progress) and self.inner.problem.target is not None:
+            # The gap that is left counts in standard deviations of the forecast.
+            variance = (1 - kept**2 - self.stiffness * carry**2).clamp_min(1e-12)
+            return -self.inner.height(ahead) * torch.exp(-self.inner.bend / 2 * variance.log())
+        score = self.inner(ahead, t)
         if self.energy is None:
             return score
         return torch.lerp(score / self.gap, self.energy(x) / self.barrier, self.blend.to(x))
