@@ -115,3 +115,11 @@ def test_few_signatures_hold_any():
 
 def test_nothing_swaps_the_warning_filters_of_all_threads():
     assert not [source for source, node in nodes(ast.Attribute) if node.attr == "catch_warnings"]
+
+
+def test_problems_controls_and_engines_have_real_types():
+    assert not [
+        f"{source}:{function.lineno}"
+        for source, function in nodes(ast.FunctionDef)
+        if untyped(function) & {"problem", "control", "engine"}
+    ]

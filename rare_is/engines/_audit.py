@@ -34,13 +34,20 @@ def audit(problem: Diffusion, paths: Paths) -> list[str]:
         found += (
             _unstable(problem, x, t) + _crowded(problem, x, t) + _unseen_sets(problem, paths, x)
         )
-        if (leap := potential_leap(problem, paths)) is not None:
-            found.append(
-                f"potential {leap.what} at {_place(leap.x)}, where paths go. Only its gradient "
-                "moves them, so they pass as if it did not. Smooth it over several steps' "
-                f"lengths, or give a hard wall as {'walls= or ' * hasattr(problem, 'walls')}avoid=."
-            )
-    return found
+    return found + leap_notes(problem, paths)
+
+
+def leap_notes(problem: Diffusion, paths: Paths) -> list[str]:
+    """Return a warning if the potential jumps or is infinite along the recorded steps."""
+    with torch.no_grad():
+        leap = potential_leap(problem, paths)
+    if leap is None:
+        return []
+    return [
+        f"potential {leap.what} at {_place(leap.x)}, where paths go. Only its gradient moves them, "
+        "so they pass as if it did not. Smooth it over several steps' lengths, or give a hard wall "
+        "as walls= or avoid=."
+    ]
 
 
 def visited(problem: Diffusion, paths: Paths, n: int = _N_STATES) -> tuple[Tensor, Tensor]:

@@ -6,18 +6,23 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.random import SeedSequence
 from torch import Tensor
 
 from rare_is._util._validation import check_memory
+from rare_is.controls._base import Control
 from rare_is.engines._seeds import child
 from rare_is.engines._workers import cancelled, run_tasks
+from rare_is.problems._base import BaseProblem
 from rare_is.results._paths import Paths
 
 T = TypeVar("T")
+#: An engine's kind of problem, and what it makes of a control for its chunks.
+P = TypeVar("P", bound=BaseProblem)
+R = TypeVar("R")
 
 #: The paths in a chunk that `Options.trail` records.
 TRAIL_PATHS = 24
@@ -107,7 +112,7 @@ class Options:
         )
 
 
-class Engine(abc.ABC):
+class Engine(abc.ABC, Generic[P, R]):
     """Draws paths of one problem under any control.
 
     Results depend on the seed alone, never on `n_jobs`. An engine pickles, without anything
@@ -123,22 +128,22 @@ class Engine(abc.ABC):
     #: Steps after which an estimate with no hit gives up: several seconds' worth.
     patience = 2e9
 
-    def __init__(self, problem: Any, n_jobs: int | None = None) -> None:
+    def __init__(self, problem: P, n_jobs: int | None = None) -> None:
         self.problem, self.n_jobs = problem, n_jobs
 
     @abc.abstractmethod
-    def run_chunk(self, control: Any, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
+    def run_chunk(self, prepared: R, n_paths: int, seed: SeedSequence, options: Options) -> Paths:
         """Run paths on the calling thread."""
 
-    def prepare(self, control: Any, options: Options) -> Any:
-        """Do once what all chunks need. `run_chunk` gets the result, if any, as its control."""
-        return control
+    @abc.abstractmethod
+    def prepare(self, control: Control, options: Options) -> R:
+        """Check the control, and do once what all chunks need."""
 
-    def worthwhile_chunk(self, prepared: Any, options: Options) -> int:
+    def worthwhile_chunk(self, prepared: R, options: Options) -> int:
         """Return how many paths outweigh the cost of starting a chunk."""
         return 0
 
-    def trial_steps(self, control: Any, n_paths: int) -> int | None:
+    def trial_steps(self, control: Control, n_paths: int) -> int | None:
         """Return the steps after which a first batch with no hit is given up, if it may be."""
         return None
 
@@ -146,14 +151,14 @@ class Engine(abc.ABC):
         """Return reasons for distrust that lie in the dynamics, not the weights; or raise."""
         return []
 
-    def simulate(self, control: Any, n_paths: int, seed: SeedSequence, **options: Any) -> Paths:
+    def simulate(self, control: Control, n_paths: int, seed: SeedSequence, **options: Any) -> Paths:
         """Return paths under `control`. The keywords are the fields of `Options`."""
         return Paths._concatenate(self.map(_unchanged, control, n_paths, seed, **options))
 
     def map(
         self,
         reduce: Callable[[Paths], T],
-        control: Any,
+        control: Control,
         n_paths: int,
         seed: SeedSequence,
         **options: Any,
@@ -161,9 +166,8 @@ class Engine(abc.ABC):
         """Return `reduce(paths)` for each chunk, computed where the chunk ran."""
         settings = Options(**options)
         prepared = self.prepare(control, settings)
-        control = control if prepared is None else prepared
         fewest, most = self.chunk_limits
-        worthwhile = self.worthwhile_chunk(control, settings)
+        worthwhile = self.worthwhile_chunk(prepared, settings)
         if n_paths > worthwhile / 2:  # a second core pays even for a little less
             worthwhile = min(worthwhile, math.ceil(n_paths / 2))
         # Chunks grow with the batch, to keep overheads low and still feed many workers.
@@ -176,7 +180,7 @@ class Engine(abc.ABC):
             rows, n = slice(edges[index], edges[index + 1]), edges[index + 1] - edges[index]
             part = settings.part(rows, n / n_paths)
             tasks.append(
-                functools.partial(self._task, reduce, control, n, child(seed, index), part)
+                functools.partial(self._task, reduce, prepared, n, child(seed, index), part)
             )
         return run_tasks(tasks, self.n_jobs, threaded=self.threaded)
 

@@ -85,7 +85,7 @@ def _endings(kinds: np.ndarray, stop_at_target: bool) -> np.ndarray:
     return np.where(kinds == AVOID, Outcome.AVOID, at_target).astype(np.int8)
 
 
-class ChainEngine(Engine):
+class ChainEngine(Engine[ChainProblem, ChainControl]):
     """Draws paths of a `ChainProblem`."""
 
     def __init__(self, problem: ChainProblem, n_jobs: int | None = None) -> None:
@@ -99,7 +99,7 @@ class ChainEngine(Engine):
         fewest = 16 if stopping_of(self.problem).is_long_time else 256
         self.chunk_limits = (fewest, 16_384) if compiled else (1024, 4096)
 
-    def prepare(self, control: Control, options: Options) -> None:
+    def prepare(self, control: Control, options: Options) -> ChainControl:
         if not isinstance(control, ChainControl):
             raise TypeError(f"A ChainProblem cannot run under a {type(control).__name__}.")
         self._set_mode(isinstance(control, ChainTable))
@@ -114,6 +114,7 @@ class ChainEngine(Engine):
             policy = np.ascontiguousarray(control._table)
             self._tables = (*chain, endings, policy, cumulate(graph.indptr, policy))
             self._control, self._graph = control, graph
+        return control
 
     def run_chunk(
         self, control: ChainControl, n_paths: int, seed: SeedSequence, options: Options
@@ -203,7 +204,7 @@ class ChainEngine(Engine):
         return walkers
 
 
-class MDPEngine(Engine):
+class MDPEngine(Engine[MDP, None]):
     """Draws paths of an `MDP`: a chain whose moves are pairs of an action and its result."""
 
     name = "fused"
@@ -222,7 +223,7 @@ class MDPEngine(Engine):
         self._tables = (*chain, log_p[None], cumulate(indptr, log_p[None]))
 
     def run_chunk(
-        self, control: Control, n_paths: int, seed: SeedSequence, options: Options
+        self, prepared: None, n_paths: int, seed: SeedSequence, options: Options
     ) -> Paths:
         starts = np.zeros(n_paths, np.int64)
         if options.starts is not None:

@@ -7,7 +7,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from rare_is._jit._program import BLOCK, Place, Program
 from rare_is.controls._base import DiffusionControl
 from rare_is.controls._mixture import MixtureControl
 from rare_is.controls._simple import ZeroControl
-from rare_is.engines._base import TRAIL_PATHS, Options, Visits
+from rare_is.engines._base import TRAIL_PATHS, LinearControl, Options, Visits
 from rare_is.engines._kernel import run_lanes
 from rare_is.engines._mixing import options_for, run_mixture
 from rare_is.engines._seeds import child
@@ -89,6 +89,7 @@ class FusedBackend:
         away = dynamics_of(problem).noise.times(x, kicks * distances).detach()
         self._normal = _rounded(torch.from_numpy(rng.standard_normal((len(x), stepper.n_normals))))
         steps = rng.integers(min(stepping_of(problem).max_steps, 1000), size=len(x))
+        steps[:2] = 0  # code is known by these rows, and should serve every step size
         # Code is first checked far from the starts, to meet other branches, if it is defined there.
         for reach in (1.0, 0.03, 0.0):
             self._x = _rounded(x + reach * away)
@@ -245,14 +246,14 @@ class FusedBackend:
             noise=[4],
         )
 
-    def _control(self, control: Any, gradients: bool) -> tuple[Program, int]:
+    def _control(self, control: DiffusionControl, gradients: bool) -> tuple[Program, int]:
         dt, d, m = self._dt, self.stepper.width, self.stepper.noise_dim
 
         def evaluate(x: Tensor, step: Tensor, normal: Tensor) -> Sequence[Tensor]:
             if not gradients:
                 return [control(x, step * dt)]
             x, t = control._cast(x, step * dt)
-            return control._sensitivity(x, t, normal.to(x) * dt.sqrt())
+            return cast(LinearControl, control)._sensitivity(x, t, normal.to(x) * dt.sqrt())
 
         inputs = [self._x, self._step, self._normal[:, :m]]
         n_terms = evaluate(*inputs)[1].shape[1] if gradients else 0

@@ -23,6 +23,7 @@ from rare_is._util._validation import (
 )
 from rare_is.controls._frame import Frame
 from rare_is.controls._grid import GridControl
+from rare_is.engines._audit import leap_notes
 from rare_is.engines._base import Options
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._learning import ValueMixin
@@ -201,6 +202,10 @@ class HJBSolver(ValueMixin, RareEventEstimator):
         solution = self._solve(Equation(problem, duration=duration))
         control = _control_of(solution)
         engine.prepare(control, Options())
+        if "potential" in functions_of(problem):  # the grid, too, knows it by its gradient alone
+            paths = engine.simulate(control, 32, seed, trail=True, max_steps=100_000)
+            for note in leap_notes(problem, paths):
+                warnings.warn(note, ReliabilityWarning, stacklevel=3)
         with np.errstate(over="ignore"):
             value = float(np.exp(solution.log_value))
         return {

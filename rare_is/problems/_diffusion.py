@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -64,6 +64,11 @@ class Diffusion(Question):
         cap = cap and max(round(cap * self._stepping().dt / dt), 1)
         twin._set(dt=min(dt, self.horizon or math.inf), _step=None, max_steps=cap)
         return twin
+
+    def _replaced(self, changes: Mapping[str, object]) -> Self:
+        changed = super()._replaced(changes)
+        changed._set(_step=self._step if changed.dt == "auto" else None)  # until a fit chooses anew
+        return changed
 
     def _fingerprint(self) -> bytes:
         return self._at_step(self._step)._fingerprint() if self._step else super()._fingerprint()

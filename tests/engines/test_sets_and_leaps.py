@@ -7,7 +7,14 @@ import pytest
 import torch
 from scipy import stats
 
-from rare_is import ControlledISEstimator, MonteCarloEstimator, Problem, SplittingEstimator, sets
+from rare_is import (
+    ControlledISEstimator,
+    HJBSolver,
+    MonteCarloEstimator,
+    Problem,
+    SplittingEstimator,
+    sets,
+)
 from rare_is.exceptions import ReliabilityWarning
 from tests.references import z_score
 
@@ -113,6 +120,12 @@ def test_a_potential_that_jumps_is_named(estimator):
     problem = Problem(potential=lambda x: 5.0 * ((x > 1) & (x < 2))[:, 0], beta=1.0, **COMMITTOR)
     with pytest.warns(ReliabilityWarning, match=r"potential jumps by 5 .* at x=\[[12]\.0?\]"):
         assert not estimator(random_state=0).fit(problem).estimate(4096).reliable
+
+
+def test_the_grid_solver_names_it_too():
+    problem = Problem(potential=lambda x: 5.0 * ((x > 1) & (x < 2))[:, 0], beta=1.0, **COMMITTOR)
+    with pytest.warns(ReliabilityWarning, match="potential jumps by 5"):
+        HJBSolver(random_state=0).fit(problem)
 
 
 def test_a_jump_that_only_later_levels_of_splitting_reach_is_named():
