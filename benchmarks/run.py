@@ -12,6 +12,7 @@ from pathlib import Path
 
 import joblib
 
+import rare_is
 from benchmarks.timing import in_new_process
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -56,10 +57,12 @@ def machine():
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     vectors = " with AVX-512" if found and "avx512f" in found.string else ""
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
     return (
-        f"{joblib.cpu_count()} cores of {found[1] if found else platform.processor()}{vectors}, "
-        f"{platform.system()}, Python {platform.python_version()}; {versions}."
+        f"On {joblib.cpu_count()} cores of {found[1] if found else platform.processor()}{vectors}, "
+        f"{platform.system()}, Python {platform.python_version()}; rare_is "
+        f"{rare_is.__version__}, {versions}."
     )
 
 
@@ -77,6 +80,5 @@ if __name__ == "__main__":
     chosen = parser.parse_args().tables or TABLES
     if unknown := set(chosen) - set(TABLES):
         parser.error(f"unknown tables {sorted(unknown)}; choose from {', '.join(TABLES)}")
-    write("machine", machine())
     for table in chosen:
-        write(table, markdown(in_new_process(_measure, table)))
+        write(table, f"{markdown(in_new_process(_measure, table))}\n\n{machine()}")

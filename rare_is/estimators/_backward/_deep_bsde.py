@@ -279,7 +279,7 @@ class DeepBSDESolver(_bsde.BSDESolver):
             )
         else:
             steps, _ = slice_steps(problem, None, _N_SLICES)
-            family = None if self._has_given_basis else self.control
+            family = self.control if isinstance(self.control, str) else None
             control = make_basis(problem, frame, steps, family, self.n_basis, output="control")
         control.place(low, high)
         return control
