@@ -3,7 +3,7 @@
 import importlib
 import types
 
-from rare_is import catalog, exceptions, model_selection, plot, sets
+from rare_is import catalog, exceptions, model_selection, molecules, plot, sets
 from rare_is._util._former import keep_former_names as _keep_former_names
 from rare_is._util._version import __version__
 from rare_is.controls._base import Control
@@ -68,6 +68,7 @@ __all__ = [
     "l2_error",
     "load_control",
     "model_selection",
+    "molecules",
     "plot",
     "rate_function",
     "scgf_sweep",
