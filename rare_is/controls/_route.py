@@ -104,7 +104,7 @@ class RouteControl(DiffusionControl):
         index = index[:, None] + constant(np.array([[0], [N_LEVELS + 2]]), x)
         timing = torch.stack([1 - share, share], 1)[:, :, None]
         gain, damping, left, right = (self.coefficients[index] * timing).sum(1).unbind(1)
-        force = torch.lerp(left, right, part)
+        force = left + part * (right - left)
         if self.has_wall:
             depth = self._read("depths", row)[:, 0]
             force = force + _inverse_mills(level + depth) - depth

@@ -11,6 +11,7 @@ from scipy import stats
 
 from rare_is import (
     ControlledISEstimator,
+    HJBSolver,
     MonteCarloEstimator,
     Problem,
     catalog,
@@ -84,7 +85,7 @@ def test_a_control_that_misses_a_route_is_told_which():
     problem, _ = routes.near_ball()
     push = torch.tensor([6.0, 0.0])
     model = MonteCarloEstimator(control=lambda x: 0 * x + push, random_state=0).fit(problem)
-    with pytest.warns(ReliabilityWarning, match=r"miss about 9\d % .* route 0 of routes_"):
+    with pytest.warns(ReliabilityWarning, match=r"miss roughly 9\d % .* route 0 of routes_"):
         result = model.estimate()
     assert z_score(result, routes.FAR_SIDE) < 4 and not result.reliable
     with pytest.warns(ReliabilityWarning):
@@ -101,3 +102,53 @@ def test_routes_are_drawn_with_their_shares(two_sided):
     assert ax.lines[0].get_linewidth() > ax.lines[1].get_linewidth()
     with pytest.raises(ValueError, match="no routes"):
         plot.routes(MonteCarloEstimator().fit(catalog.excursion_soft(horizon=4)))
+
+
+def test_many_coupled_coordinates_need_no_features():
+    problem, value = routes.lorenz_40()
+    model = ControlledISEstimator(random_state=0).fit(problem)
+    result = model.estimate(4000)
+    assert model.routes_.action.item() == pytest.approx(20.135, abs=0.01)
+    assert result.reliable and z_score(result, value, 0.024) < 4 and result.path_relative_error < 2
+
+
+def test_little_is_learned_where_little_is_needed():
+    problem, value = routes.hjb(100)
+    model = ControlledISEstimator(random_state=0).fit(problem)
+    assert model.n_iter_ < 6 and model.engine_ == "fused" and z_score(model.estimate(), value) < 4
+    assert model.predict_value(problem.x0[None])[0] == pytest.approx(-math.log(value), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "seed", [1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 15))]
+)
+def test_random_problems_are_right(seed):
+    problem, value = routes.random_problem(seed)
+    result = ControlledISEstimator(random_state=seed).fit(problem).estimate(20_000)
+    assert result.reliable and z_score(result, value) < 4
+
+
+def test_a_route_too_narrow_for_any_control_is_flagged():
+    problem, _ = routes.near_ball(target=sets.HalfSpace([1, 0], 1.3) | sets.Ball([0, -0.9], 5e-4))
+    model = MonteCarloEstimator(control=lambda x: 0 * x + torch.tensor([6.5, 0]), random_state=0)
+    with pytest.warns(ReliabilityWarning, match="route 0"):
+        model.fit(problem).estimate()
+
+
+def test_plain_paths_that_miss_a_cheap_region_are_flagged():
+    problem = Problem(
+        terminal_cost=lambda x: -20.0 * ((x - routes.CENTER).norm(dim=1) < 0.06), **routes.PLANE
+    )
+    with pytest.warns(ReliabilityWarning, match="route 0"):
+        MonteCarloEstimator(random_state=0).fit(problem).estimate()
+
+
+def test_the_minor_channel_is_missed_by_a_control_for_the_other():
+    problem = catalog.channels(3.0, dt=0.004)
+    walled = problem.replace(avoid=problem.avoid | sets.Box(low=[None, 1.0]))
+    control = HJBSolver(rtol=0.02).fit(walled).control_
+    model = MonteCarloEstimator(control=lambda x: control(x).clamp(-30, 30), random_state=0)
+    with pytest.warns(ReliabilityWarning, match="route 1"):
+        model.fit(problem).estimate()
+    direct, upper = model.routes_.path[:2]
+    assert direct[:, 1].max() < 0.3 and upper[:, 1].max() > 1.3

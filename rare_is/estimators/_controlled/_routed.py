@@ -1,56 +1,35 @@
 """The course of a fit that knows the problem's routes."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from numpy.random import SeedSequence
 
 from rare_is.controls._base import DiffusionControl
-from rare_is.controls._frame import Frame
 from rare_is.controls._mixture import feedback_of, parts_of
 from rare_is.controls._route import RouteControl
-from rare_is.engines._base import Engine
-from rare_is.engines._choice import neutral_control
+from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
 from rare_is.estimators._controlled import _basis
-from rare_is.estimators._controlled._diffusion import DiffusionFit
 from rare_is.estimators._controlled._learner import Settings
+from rare_is.estimators._controlled._light import light_fit
 from rare_is.estimators._controlled._mixture_fit import MixtureFit
 from rare_is.estimators._controlled._training import ControlledTraining
-from rare_is.estimators._shared._easing import Easing, efficiency
+from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._iterative import Diverged, Training
-from rare_is.estimators._shared._routes import probe, step_limit
-from rare_is.estimators._shared._sampler import Sampler
+from rare_is.estimators._shared._routes import follows, probe, step_limit
 from rare_is.exact._action._atlas import Atlas, Guide
 from rare_is.exceptions import SimulationError
-from rare_is.problems._seams import dynamics_of, inertia_of, stopping_of
-from rare_is.results._paths import Paths
+from rare_is.problems._seams import inertia_of, stopping_of
 
 Start = tuple[str, object] | None
 Fit = Callable[[Engine, Settings, SeedSequence, Start, Easing | None], ControlledTraining]
 
-#: In more dimensions than this, plain paths of that efficiency get only a light control.
-_MANY, _EASY = 12, 0.5
 #: A control misses the paths that it would weigh at this many times Psi. It may miss that share.
 _UNSEEN, _LOST = 300.0, 3e-4
 #: Below this efficiency, the other kind of fit is tried too.
 _POOR = 0.03
-
-
-class LightFit(DiffusionFit):
-    """Learns in the target's level and the terminal cost alone."""
-
-    def _coordinates(self, survey: Paths) -> tuple[Frame, list[list[list[int]]]]:
-        assert survey.steps is not None
-        functions, noise = (
-            _basis.summaries(self.problem, survey.steps.states),
-            dynamics_of(self.problem).noise,
-        )
-        frame = Frame(noise, torch.zeros((0, noise.dim), dtype=torch.float64), functions)
-        return frame, [[[column] for column in range(len(functions))]]
 
 
 class RoutedFit(Training):
@@ -78,6 +57,8 @@ class RoutedFit(Training):
         #: The routes' controls, as far as they have been trained.
         self.led = [guide.control for guide in self.guides]
         self.has_run_usual = False
+        #: The usual fit's result, if that is the last word.
+        self.fitted: dict[str, object] | None = None
         given = None if start is None else getattr(start[1], "control_", start[1])
         if isinstance(given, DiffusionControl):
             is_led = [isinstance(part, RouteControl) for part, _ in parts_of(feedback_of(given))]
@@ -106,7 +87,9 @@ class RoutedFit(Training):
         return row
 
     def result(self) -> dict[str, object]:
-        return self.fit.result()
+        fitted = self.fitted or self.fit.result()
+        self.engine.prepare(fitted["control_"], Options())  # a light fit may not have used it
+        return fitted | {"engine_": self.engine.name}
 
     def measure(self, reference: object) -> dict[str, float]:
         return self.fit.measure(reference)
@@ -115,24 +98,15 @@ class RoutedFit(Training):
         settings, problem = self.settings, self.engine.problem
         is_open = settings.control == "auto" and settings.features is settings.n_knots is None
         if is_open and self.start is None and problem.dim > _basis.MAX_TENSOR:
-            if problem.dim > _MANY and self._is_easy():
+            if (light := light_fit(self.engine, settings, self.seed)) is not None:
                 self.has_run_usual = True
-                light = dataclasses.replace(
-                    settings, anneal=False, n_paths=settings.n_paths or 1024
-                )
-                return LightFit(self.engine, light, self.seed, None, None)
+                return light
             # A route's control knows neither other times to stop at, nor other first velocities.
             inertia, stopping = inertia_of(problem), stopping_of(problem)
             is_fixed = not (inertia and inertia.is_maxwell) and "target" not in stopping.absorbing
             if atlas.is_complete and is_fixed:
                 return self._mixture(self.led)
         return self._usual()
-
-    def _is_easy(self) -> bool:
-        problem, sampler = self.engine.problem, Sampler(self.engine, child(self.seed, "plain"))
-        plain = sampler.pilot(neutral_control(problem), Easing())
-        is_even = efficiency(plain.log_weights) > _EASY
-        return is_even and bool(_basis.summaries(problem, plain.final_states))
 
     def _usual(self) -> Training:
         self.has_run_usual = True
@@ -167,15 +141,21 @@ class RoutedFit(Training):
         if isinstance(done, MixtureFit):
             return None if self.has_run_usual or done.efficiency >= _POOR else self._usual()
         assert isinstance(done, ControlledTraining)
-        control = done.result()["control_"]
+        fitted = done.result()
+        control = fitted["control_"]
         needed = self._needed(
             control, max(done.stage.efficiency, done.fallback[1] if done.fallback else 0)
         )
-        return self._mixture([guide.control for guide in needed], control) if needed else None
+        if needed:
+            return self._mixture([guide.control for guide in needed], control)
+        self.fitted = fitted
+        return None
 
     def _needed(self, control: DiffusionControl, reached: float) -> list[Guide]:
         """Return the routes that `control` misses, or follows worse than their own controls."""
-        found = probe(self.engine, control, self.guides, child(self.seed, "missed"), 2, 0.3)
+        if reached >= _POOR and follows(control, self.guides):
+            return []
+        found = probe(self.engine, control, self.guides, child(self.seed, "missed"), 1, 0.2)
         if found.log_value == -math.inf:
             return []
         masses = found.masses(found.log_value)

@@ -34,6 +34,8 @@ _PREFACTOR = 10.0
 _TOLERANCE = 2.0
 #: With a smaller effective sample size, a route's weight has not been measured.
 _FEW = 4.0
+#: The squared push by which a control that follows a route may differ from it, as the best does.
+_ASTRAY = 8.0
 
 
 @dataclasses.dataclass
@@ -68,6 +70,18 @@ def step_limit(engine: Engine, guides: Sequence[Guide]) -> int:
     """Return the step at which to cut paths that have strayed from their route."""
     stepping, duration = stepping_of(engine.problem), max(guide.times[-1] for guide in guides)
     return stepping.horizon_steps or max(int(10 * duration / stepping.dt), 1000)
+
+
+def follows(control: DiffusionControl, guides: Sequence[Guide]) -> bool:
+    """Tell, without drawing a path, that there is just one route and that `control` takes it."""
+    if len(guides) > 1:
+        return False
+    times, states, pushes = guides[0].times, guides[0].states, guides[0].pushes
+    gaps = control.predict(states[:-1], times[:-1]) - pushes
+    # A route that takes no effort stands for paths that go every way.
+    return bool(
+        np.square(pushes).sum() * times[1] < 1 or np.square(gaps).sum() * times[1] < _ASTRAY
+    )
 
 
 def probe(
@@ -120,7 +134,8 @@ def guarded(result: Estimate, engine: Engine, control: Control, seed: SeedSequen
     log_error = result.log_value + math.log(_TOLERANCE * result.relative_error)
     near = [guide for guide in guides if _PREFACTOR - guide.action > log_error]
     with contextlib.suppress(Exception):  # a control need not be defined where its paths never go
-        note = _missed(result, engine, control, near, child(seed, "routes")) if near else None
+        if near and not follows(control, guides):
+            note = _missed(result, engine, control, near, child(seed, "routes"))
     if note is None:
         return result
     return dataclasses.replace(
@@ -138,28 +153,28 @@ def _missed(
     # One path of this weight would have raised the error bar above what it is.
     log_unseen = result.log_value + math.log(2 + result.n_paths * result.relative_error)
     allowed = _TOLERANCE * result.relative_error
-    expected = np.exp(
-        np.array([g.log_weight for g in guides]).clip(max=result.log_value + 300) - result.log_value
-    )
-    for effort in (1, 8):
-        found = probe(engine, control, guides, child(seed, effort), effort)
-        masses = found.masses(result.log_value) * (found.log_weights > log_unseen)
-        lacking = masses @ found.members
+    expected = np.exp((np.array([g.log_weight for g in guides]) - result.log_value).clip(max=300))
+    numbers = np.arange(len(guides))
+    for effort in (1, 6):
+        found = probe(engine, control, [guides[k] for k in numbers], child(seed, effort), effort)
+        masses, is_unseen = found.masses(result.log_value), found.log_weights > log_unseen
+        seen, lacking = (masses * which @ found.members for which in (~is_unseen, is_unseen))
         # Neither one lucky path nor a few can raise the alarm, unless by far.
-        if np.minimum(masses, allowed / 4).sum() > allowed or masses.sum() > 100 * allowed:
-            return _message(guides, lacking)
+        if masses[is_unseen].clip(max=allowed / 4).sum() > allowed or lacking.sum() > 100 * allowed:
+            return _message(guides, numbers, lacking)
         # A route can be too narrow for any control, as when it is narrower than a step.
-        unmeasured = np.where(~found.is_measured() & (expected > 3 * allowed), expected, 0)
-        if masses.sum() < allowed / 4 and not unmeasured.any():
+        is_lost = ~found.is_measured() & (expected[numbers] > np.maximum(3 * allowed, 10 * seen))
+        if lacking.sum() < allowed / 4 and not is_lost.any():
             return None
-    is_lost = unmeasured > 10 * (found.masses(result.log_value) * ~(masses > 0)) @ found.members
-    return _message(guides, unmeasured * is_lost) if is_lost.any() else None
+        lost = numbers[is_lost]
+        numbers = numbers[is_lost | (lacking > 0.05 * lacking.max())]
+    return _message(guides, lost, expected[lost]) if len(lost) else None
 
 
-def _message(guides: Sequence[Guide], lacking: np.ndarray) -> str:
-    index = int(lacking.argmax())
+def _message(guides: Sequence[Guide], numbers: np.ndarray, lacking: np.ndarray) -> str:
+    index = int(numbers[lacking.argmax()])
     states, share = guides[index].states, lacking.sum() / (1 + lacking.sum())
-    part = f"about {100 * share:.2g} %" if share < 0.99 else "nearly all"
+    part = f"roughly {100 * share:.2g} %" if share < 0.99 else "nearly all"
     middle, end = (
         np.array2string(x, precision=3, separator=", ", threshold=6, suppress_small=True)
         for x in (_halfway(states), states[-1])

@@ -1,10 +1,11 @@
 """Points worth aiming at: the parts of a target and the wells of a cost, however narrow.
 
 Descent from a random path finds the wide ones. A narrow one shows in a cloud of sample points only
-in a few dimensions. But a formula that has several builds them from a minimum, a sum of
+in a few directions. But a formula that has several builds them from a minimum, a sum of
 exponentials or the like, and each argument of such an operation has a slope from afar.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from rare_is._util._calculus import autograd_on
 from rare_is.exact._action._descent import Descent
 from rare_is.exact._action._landscape import Landscape
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._parts import Field
 from rare_is.problems._seams import (
     costs_of,
     dynamics_of,
@@ -44,6 +46,9 @@ _REACH = 40.0
 #: Points in the cloud, by dimension.
 _CLOUD = {1: 256, 2: 4096, 3: 8192, 4: 8192}
 
+#: Gives the levels and the costs (2, n) at states (n, d).
+Ends = Callable[[np.ndarray], np.ndarray]
+
 
 class Aims(NamedTuple):
     """States (n, d) for a path to end at, and others for it to pass through."""
@@ -55,31 +60,29 @@ class Aims(NamedTuple):
 def aims_of(land: Landscape) -> Aims:
     costs, target = costs_of(land.problem), land.stopping.target
 
-    def at(cost: Callable[[Tensor, Tensor], Tensor], t: float) -> Callable[[Tensor], Tensor]:
+    def at(cost: Field, t: float) -> Callable[[Tensor], Tensor]:
         return lambda x: cost(x, x.new_full((len(x),), t))
 
-    def level(x: np.ndarray) -> np.ndarray:
-        return land.at_end(x, land.longest)[0]
+    def ending(x: np.ndarray) -> np.ndarray:
+        return land.at_end(x, land.longest)
 
-    ends, stops = [np.zeros((0, land.dim))], [np.zeros((0, land.dim))]
+    def paid(x: np.ndarray) -> np.ndarray:
+        return np.outer([0, land.longest], running(torch.from_numpy(x)).numpy())
+
+    def parts_of_target() -> np.ndarray:
+        assert target is not None
+        found = _follow_parts(land, target._level, lambda x: ending(x)[0] <= 0)
+        return found[ending(found)[0] <= 0.1 * land.gap]
+
+    terminal, running = at(costs.terminal, land.longest), at(costs.running, land.longest / 2)
+    ends, stops = [lambda: _in_clouds(land, ending)], []
     if target is not None:
-        found = _follow_parts(land, target._level, lambda x: level(x) <= 0)
-        ends.append(found[level(found) <= 0.1 * land.gap])
+        ends.append(parts_of_target)
     if "terminal_cost" in costs.functions:
-        ends.append(_follow_parts(land, at(costs.terminal, land.longest), None))
-    if land.dim in _CLOUD or (target is not None and target._is_flat):
-        ends.append(_in_cloud(land, lambda x: land.at_end(x, land.longest)))
+        ends.append(lambda: _follow_parts(land, terminal, None))
     if "running_cost" in costs.functions:
-        running = at(costs.running, land.longest / 2)
-        stops.append(_follow_parts(land, running, None))
-
-        def paid(x: np.ndarray) -> np.ndarray:
-            with torch.no_grad():
-                return np.outer([0, land.longest], running(torch.from_numpy(x)).numpy())
-
-        if land.dim in _CLOUD:
-            stops.append(_in_cloud(land, paid))
-    return Aims(*(_distinct(land, np.concatenate(found)) for found in (ends, stops)))
+        stops = [lambda: _in_clouds(land, paid), lambda: _follow_parts(land, running, None)]
+    return Aims(_gathered(land, ends), _gathered(land, stops))
 
 
 def has_one_way(problem: Diffusion) -> bool:
@@ -98,7 +101,12 @@ def has_one_way(problem: Diffusion) -> bool:
     return n_parts == 0 and bool((slopes <= 0).all() or (slopes >= 0).all())
 
 
-def _distinct(land: Landscape, x: np.ndarray) -> np.ndarray:
+def _gathered(land: Landscape, sources: Sequence[Callable[[], np.ndarray]]) -> np.ndarray:
+    """Return the distinct points that the sources give, the nearest first."""
+    x = np.zeros((0, land.dim))
+    for source in sources:
+        with contextlib.suppress(Exception):  # a function need not be defined so far out
+            x = np.concatenate([x, source()])
     y = (x - land.center) / land.spread
     order = np.argsort(np.square(y).sum(1), kind="stable")
     near = np.triu(spatial.distance.cdist(y[order], y[order]) < 0.02, 1)
@@ -182,12 +190,38 @@ def _follow_parts(
     return land.center + y[units > 0] * land.spread
 
 
-def _in_cloud(land: Landscape, ends: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Return the sample points that beat their neighbours. `ends` gives levels and costs."""
-    rng, n, d = np.random.default_rng(0), _CLOUD.get(land.dim, 2048), land.dim
+def _in_clouds(land: Landscape, ends: Ends) -> np.ndarray:
+    """Search the few directions in which a function varies most, and each of those alone.
+
+    Most functions of many coordinates depend on only a few combinations of them.
+    """
+    d, target = land.dim, land.stopping.target
+    if d in _CLOUD or (target is not None and target._is_flat):
+        return _in_cloud(land, ends, np.eye(d))
+    rng, n = np.random.default_rng(0), int(np.clip(4096 // d, 4, 32))
+    y = rng.standard_normal((n, 1, d)) * np.geomspace(1, 8, n)[:, None, None]
+    points = land.center + (y + 1e-3 * np.eye(d + 1, d)).reshape(-1, d) * land.spread
+    values = ends(points).reshape(2 * n, d + 1)
+    slopes = values[:, :-1] - values[:, -1:]
+    slopes = np.nan_to_num(slopes / np.linalg.norm(slopes, axis=1, keepdims=True), posinf=0)
+    sizes, axes = np.linalg.svd(slopes, full_matrices=False)[1:]
+    rank = int((sizes > 0.02 * sizes[0]).sum())
+    if rank in _CLOUD:
+        return _in_cloud(land, ends, axes[:rank])
+    lines = np.concatenate([axes[:3], np.eye(d)[: 12 * (d <= 12)]])
+    return np.concatenate([_in_cloud(land, ends, line[None], True) for line in lines])
+
+
+def _in_cloud(land: Landscape, ends: Ends, axes: np.ndarray, is_cut: bool = False) -> np.ndarray:
+    """Return the sample points, in the span of `axes`, that beat their neighbours.
+
+    In a mere cut through a function, only those count that are in the target.
+    """
+    rng, d = np.random.default_rng(0), len(axes)
+    n, axes = _CLOUD.get(d, 2048), axes * land.spread
 
     def scores(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        level, cost = ends(land.center + y.reshape(-1, d) * land.spread).reshape(2, *y.shape[:-1])
+        level, cost = ends(land.center + y.reshape(-1, d) @ axes).reshape(2, *y.shape[:-1])
         price = np.where(level <= 0, np.square(y).sum(-1) / 2 + cost, np.inf)
         return np.nan_to_num(level, nan=np.inf).clip(0), np.nan_to_num(price, nan=1e308)
 
@@ -199,7 +233,7 @@ def _in_cloud(land: Landscape, ends: Callable[[np.ndarray], np.ndarray]) -> np.n
     y, level, price = y[order], level[order], price[order]
     is_lowest = spatial.KDTree(y).query(y, 6 + 6 * min(d, 4))[1].min(1) == np.arange(n)
     is_flat = land.stopping.target is not None and land.stopping.target._is_flat
-    is_near = (np.linalg.norm(y, axis=1) < _REACH / 2) & (not is_flat)
+    is_near = (np.linalg.norm(y, axis=1) < _REACH / 2) & (not is_flat and not is_cut)
     y = y[is_lowest & ((level == 0) | is_near)][:12]
     if is_flat and len(y):  # nothing but trial and error can lead to the boundary
         for size in np.geomspace(1, 0.02, 12 + 4 * min(d, 20)):
@@ -207,4 +241,4 @@ def _in_cloud(land: Landscape, ends: Callable[[np.ndarray], np.ndarray]) -> np.n
             trials += size * rng.standard_normal(trials.shape) * 2 / math.sqrt(d)
             trials[:, 0] = y
             y = trials[np.arange(len(y)), scores(trials)[1].argmin(1)]
-    return land.center + y * land.spread
+    return land.center + y @ axes

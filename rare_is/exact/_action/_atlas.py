@@ -29,6 +29,8 @@ class Guide(NamedTuple):
     log_weight: float
     times: np.ndarray
     states: np.ndarray
+    #: The control on the route itself, between its states.
+    pushes: np.ndarray
     control: DiffusionControl
 
 
@@ -65,6 +67,7 @@ def atlas_of(problem: BaseProblem, even_if_plain: bool = False) -> Atlas:
     return atlas
 
 
+@np.errstate(all="ignore")
 def search(problem: Diffusion) -> Atlas:
     land = Landscape(problem)
     found, guides = Search(land), []
@@ -75,5 +78,7 @@ def search(problem: Diffusion) -> Atlas:
         if effort < 0.01 and math.isnan(log_weight) and not land.is_free:
             control = ZeroControl(land.dim, land.noise_dim)
         if all(tensor.isfinite().all() for tensor in control.buffers()):
-            guides.append(Guide(route.action, log_weight, route.times, route.states, control))
+            guides.append(
+                Guide(route.action, log_weight, route.times, route.states, route.controls, control)
+            )
     return Atlas(tuple(guides), found.is_complete and len(guides) == len(found.routes))

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import special
 
 from rare_is.exact._action._landscape import Landscape
 from rare_is.exact._action._search import Route
 from rare_is.exact._action._tube import Expansion, Tube, end_derivatives
 from rare_is.problems._seams import costs_of
+from rare_is.schemes._thin import onto_boundary
 
 #: The most dimensions in which the end's law is sampled, and the chains that do it.
 _MOST_SAMPLED, _N_CHAINS = 32, 384
@@ -100,7 +102,12 @@ def _matched(land: Landscape, route: Route, expansion: Expansion, trust: float) 
         level, cost = land.at_end(x, route.duration)
         return np.where((level <= 0) & (cost == cost), -cost, -np.inf)
 
-    y = _sampled(log_factor, -inverse @ plain.shifts[-1])
+    end, target = torch.from_numpy(route.states[-1:]), land.stopping.target
+    if target is not None and route.multiplier:
+        end = onto_boundary(target, end)
+    y = _sampled(
+        log_factor, inverse @ ((end[0].numpy() - route.states[-1]) / land.spread - plain.shifts[-1])
+    )
     if y is None:
         return None
     mean, r = y.mean(0), y.shape[1]
@@ -142,9 +149,10 @@ def _sampled(log_factor: Callable[[np.ndarray], np.ndarray], near: np.ndarray) -
     def log_density(y: np.ndarray) -> np.ndarray:
         return log_factor(y) - np.square(y).sum(1) / 2
 
-    y = near * (1 + rng.exponential(0.02, (4 * n, 1))) + 0.01 * rng.standard_normal((4 * n, r))
+    sizes = np.geomspace(1e-5, 0.03, 4 * n)[:, None]
+    y = near + sizes * (near * rng.exponential(1, sizes.shape) + rng.standard_normal((4 * n, r)))
     logs = log_density(y)
-    best = np.argsort(-logs)[: max(min(n, (logs > logs.max() - 5).sum()), 1)]
+    best = np.flatnonzero(logs > logs.max() - 5)[-n:]
     if len(best) <= 2 * r:
         return None
     y, logs = y[np.resize(best, n)], logs[np.resize(best, n)]

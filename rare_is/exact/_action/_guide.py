@@ -119,7 +119,12 @@ def _low_rank(
     values, vectors = (part[..., ::-1] for part in np.linalg.eigh(gram))
     needed = int((values[::-1].cumsum() > _LOSS).sum())
     # Few ranks, so that routes share their compiled code.
-    rank = min(2 ** math.ceil(math.log2(needed)), _MOST_RANK, len(values)) if needed else 0
+    rank = min(
+        4 if needed <= 4 and d <= 8 else 2 ** math.ceil(math.log2(needed or 1)),
+        _MOST_RANK,
+        len(values),
+    )
+    rank *= needed > 0 or d <= 3
     basis = vectors[:, :rank].T @ rows if len(rows) < d * d else vectors[:, :rank].T
     basis = basis / np.linalg.norm(basis, axis=1, keepdims=True).clip(1e-300)
     return basis.reshape(rank, d, d), matrices.reshape(2, steps, d * d) @ basis.T
