@@ -90,6 +90,11 @@ class LangevinProblem(Diffusion):
             # Everything is checked on positions, so that errors speak of what the user wrote.
             self._check_start()
             self._check_times()
+            if self.horizon == math.inf and self.target is None:
+                raise ValueError(
+                    "horizon=inf asks for a long-time rate, which a LangevinProblem lacks. Give a "
+                    "finite horizon, or give KLActorCritic a Problem whose states hold velocities."
+                )
             self._check_bath()
             self._set(_functions={})
             states = probe_states(

@@ -7,7 +7,8 @@ from rare_is._util._placement import constant
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._lifted import padded
 from rare_is.problems._noise import Noise
-from rare_is.problems._seams import dynamics_of, stopping_of
+from rare_is.problems._seams import dynamics_of
+from rare_is.schemes._halts import final_sets
 
 
 class Baoab:
@@ -22,7 +23,7 @@ class Baoab:
         assert inertia is not None
         self.inertia, self.n_carried = inertia, problem.noise_dim
         self.scatter: Noise = _Flight(torch.tensor(inertia.speeds), problem.dim, problem.noise_dim)
-        self.absorbing = stopping_of(problem).absorbing.values()
+        self.absorbing = final_sets(problem)
 
     def start(self, x: Tensor, t: Tensor) -> Tensor:
         return torch.cat([x, self.inertia.acceleration(x[:, : self.n_carried], t)], 1)

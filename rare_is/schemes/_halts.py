@@ -5,14 +5,22 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._noise import Noise
 from rare_is.problems._restated import Halts
+from rare_is.problems._seams import stopping_of
 from rare_is.schemes._crossing import Crossing, Stride
 from rare_is.sets import Set
 
 
 def watched_parts(region: Set) -> tuple[Set, ...]:
     return region.watched if isinstance(region, Halts) else (region,)
+
+
+def final_sets(problem: Diffusion) -> list[Set]:
+    """Return the sets from which no path goes on, so that a step into them may be cut short."""
+    absorbing = stopping_of(problem).absorbing.values()
+    return [part for region in absorbing for part in watched_parts(region)]
 
 
 class PartByPart(Crossing):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import stopping_of
 from rare_is.schemes._euler import Euler
+from rare_is.schemes._halts import final_sets
 from rare_is.schemes._reflection import Move
 
 
@@ -18,7 +18,7 @@ class Heun(Euler):
 
     def __init__(self, problem: Diffusion) -> None:
         super().__init__(problem)
-        self.absorbing = stopping_of(problem).absorbing.values()
+        self.absorbing = final_sets(problem)
 
     def step(self, state: Tensor, t: Tensor, kick: Tensor, dt: Tensor) -> Tensor:
         # The noise is that at the start, as Ito has it, but at the middle of the step's time.

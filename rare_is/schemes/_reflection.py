@@ -8,8 +8,9 @@ from torch import Tensor
 
 from rare_is._util._placement import constant
 from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import dynamics_of, stopping_of
+from rare_is.problems._seams import dynamics_of
 from rare_is.problems._walls import Walls, margin
+from rare_is.schemes._halts import final_sets
 
 #: Bounces in one step. A step that needs more is not taken, which keeps the equilibrium.
 _BOUNCES = 4
@@ -33,7 +34,7 @@ class Billiard:
 
     def __init__(self, problem: Diffusion, walls: Walls) -> None:
         self.walls, self.noise = walls, dynamics_of(problem).noise
-        self.absorbing = list(stopping_of(problem).absorbing.values())
+        self.absorbing = final_sets(problem)
 
     def end(self, move: Move) -> Tensor:
         """Return where the step ends."""

@@ -6,7 +6,9 @@ import torch
 from scipy import linalg, stats
 
 from rare_is import LangevinProblem, MonteCarloEstimator, sets
-from rare_is.problems._seams import dynamics_of
+from rare_is.problems._lifted import LiftedSet
+from rare_is.problems._restated import Halts, restated
+from rare_is.problems._seams import dynamics_of, starts_of
 
 MASS, FRICTION, STIFFNESS = np.array([0.5, 4.0]), np.array([2.0, 0.3]), np.array([3.0, 1.0])
 
@@ -86,6 +88,15 @@ def test_the_force_is_computed_once_a_step_and_never_where_paths_have_stopped():
     assert len(batches) == 65 and all(x.shape[1] == 1 and (x > 0).all() for x in batches)
 
 
+def test_a_path_that_may_go_on_from_a_set_ends_in_a_state_of_the_same_chain():
+    free = springs(v0=[0.5, 1.0], temperature=1e-20, dt=0.1)
+    core = LiftedSet(sets.Box(low=[None, 0.0]))
+    halted = restated(free, starts_of(free), Halts([], [core]), None)
+    whole, part = (MonteCarloEstimator(engine="torch").fit(p).sample(1)[0] for p in (free, halted))
+    assert 2 < len(part) < len(whole)
+    np.testing.assert_allclose(part, whole[: len(part)], atol=1e-8)
+
+
 def test_the_noise_drives_the_velocities_alone():
     noise, x = dynamics_of(springs()).noise, torch.zeros((3, 4), dtype=torch.float64)
     sigma = torch.tensor(np.vstack([np.zeros((2, 2)), np.diag(np.sqrt(1.4 * FRICTION / MASS))]))
@@ -107,6 +118,7 @@ def test_starts_pair_up_and_replace_keeps_the_rest():
     ("changes", "message"),
     [
         ({"mass": [1, 2, 3]}, r"mass must be a number or have shape \(2,\)"),
+        ({"horizon": math.inf}, "long-time rate"),
         ({"mass": 0}, "mass must be positive"),
         ({"friction": 0}, "friction must be positive"),
         ({"friction": [1, -1]}, "friction must be positive"),
