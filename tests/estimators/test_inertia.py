@@ -14,15 +14,10 @@ from rare_is import (
     LangevinProblem,
     MonteCarloEstimator,
     SplittingEstimator,
+    catalog,
     load_control,
     sets,
 )
-
-
-def well(**changes):
-    fields = {"x0": [-1.0], "v0": 0.0, "friction": 1.0, "beta": 8.0, "horizon": 10.0, "dt": 0.02}
-    fields |= {"potential": lambda x: (x[:, 0] ** 2 - 1) ** 2, "target": sets.Box(low=[1.0])}
-    return LangevinProblem(**fields | changes)
 
 
 def flight(deviations, d=1, **changes):
@@ -39,7 +34,7 @@ def agrees(result, exact, error=0.0):
     return result.reliable and abs(result.value - exact) < 4 * math.hypot(result.stderr, error)
 
 
-@pytest.mark.parametrize("d", [1, 3])
+@pytest.mark.parametrize("d", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_splitting_finds_starts_faster_than_any_first_replica(d):
     problem, exact = flight(6, d)
     result = SplittingEstimator(random_state=0).fit(problem).estimate(32_000)
@@ -59,16 +54,16 @@ def test_splitting_hands_a_given_coordinate_the_positions_and_rebuilds_whole_pat
         np.testing.assert_allclose(np.diff(x), 0.01 * (v[1:] + v[:-1]) / 2, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["HJBSolver", "LSMCSolver", "TD3ControlLearner"])
+@pytest.mark.parametrize("name", ["HJBSolver", "LSMCSolver", "TD3ControlLearner", "DoobSolver"])
 def test_other_estimators_name_one_that_fits(name):
     with pytest.raises(TypeError, match="cannot fit a LangevinProblem; use ControlledISEstimator"):
-        getattr(rare_is, name)().fit(well())
+        getattr(rare_is, name)().fit(catalog.inertial_well())
 
 
 @pytest.fixture(scope="module")
 def launched():
     problem, exact = flight(6)
-    return ControlledISEstimator(random_state=0).fit(problem), exact
+    return ControlledISEstimator(routes=False, random_state=0).fit(problem), exact
 
 
 def test_a_tilted_start_finds_both_ways_and_is_weighted_exactly(launched):
@@ -94,28 +89,43 @@ def test_a_tilt_is_left_out_where_the_first_velocity_is_given(launched):
 
 
 def test_a_harmonic_tail_at_six_standard_deviations():
-    # From equilibrium in velocity, the variance is that of equilibrium less what x0 still decides.
-    mass, friction, stiffness, horizon = 3.0, 0.5, 2.0, 4.0
-    turn = math.sqrt(stiffness / mass - friction**2 / 4)
-    kept = math.cos(turn * horizon) + friction / (2 * turn) * math.sin(turn * horizon)
-    variance = 0.7 / stiffness * (1 - kept**2 * math.exp(-friction * horizon))
-    problem = LangevinProblem(
-        potential=lambda x: x[:, 0] ** 2,
-        x0=[0],
-        mass=mass,
-        friction=friction,
-        temperature=0.7,
-        target=sets.Box(low=[6 * variance**0.5]),
-        stop_at_target=False,
-        horizon=horizon,
-        dt="auto",
+    model = ControlledISEstimator(random_state=0).fit(catalog.oscillator_tail(6, mass=3, dt="auto"))
+    assert agrees(model.estimate(rtol=0.005), stats.norm.sf(6))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("beta", "friction", "value", "error"), [(8, 1, 5.655e-4, 0.02), (5, 0.1, 5.22e-5, 0.04)]
+)
+def test_barriers_agree_with_plain_paths_of_another_code(beta, friction, value, error):
+    model = ControlledISEstimator(random_state=0).fit(
+        catalog.inertial_well(beta, friction=friction)
     )
-    result = ControlledISEstimator(random_state=0).fit(problem).estimate(rtol=0.005)
-    assert agrees(result, stats.norm.sf(6))
+    assert agrees(model.estimate(20_000), value, value * error)
 
 
+@pytest.mark.parametrize("d", [2, pytest.param(8, marks=pytest.mark.slow)])
+def test_a_control_in_several_coordinates_saves_its_energy_and_rates(d, tmp_path):
+    problem = catalog.oscillator_tail(2, horizon=1.0, dt=0.05)
+    problem = problem.replace(
+        x0=np.zeros(d), target=sets.HalfSpace(np.ones(d), problem.target.low[0] * d**0.5)
+    )
+    model = ControlledISEstimator(n_knots=3, routes=False, random_state=0).fit(problem)
+    assert agrees(model.estimate(20_000), stats.norm.sf(2))
+    model.control_.save(tmp_path / "control")
+    x = np.random.default_rng(0).normal(size=(5, 2 * d))
+    np.testing.assert_allclose(load_control(tmp_path / "control").predict(x), model.predict(x))
+
+
+@pytest.mark.slow
 def test_a_cold_barrier_by_a_control_and_by_splitting():
-    learned = ControlledISEstimator(random_state=0).fit(well(beta=20.0)).estimate(20_000)
-    split = SplittingEstimator(n_replicas=512, random_state=0).fit(well(beta=20.0)).estimate(32_000)
+    learned = (
+        ControlledISEstimator(random_state=0).fit(catalog.inertial_well(20.0)).estimate(20_000)
+    )
+    split = (
+        SplittingEstimator(n_replicas=512, random_state=0)
+        .fit(catalog.inertial_well(20.0))
+        .estimate(32_000)
+    )
     assert learned.relative_error < 0.01 and split.relative_error < 0.1
     assert agrees(learned, split.value, split.stderr)

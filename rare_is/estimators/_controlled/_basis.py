@@ -2,18 +2,18 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.interpolate import BSpline
 
-from rare_is._functions._user import UserFunction, probe_states
+from rare_is._functions._user import UserFunction
 from rare_is.controls._frame import Frame, LevelFeature
 from rare_is.controls._framed import FramedControl
 from rare_is.controls._spline import SplineControl, Terms
 from rare_is.estimators._controlled._coupling import structure
 from rare_is.estimators._controlled._learner import Features
+from rare_is.estimators._shared._features import wrapped_features
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._seams import dynamics_of, functions_of, starts_of, stepping_of, stopping_of
@@ -71,15 +71,6 @@ def make_frame(
     return Frame(noise, axes, [*functions, *guides]), groups
 
 
-def wrapped_features(features: object, problem: BaseProblem) -> list[UserFunction]:
-    probes = probe_states(starts_of(problem))
-    listed: Any = features if isinstance(features, list | tuple) else [features]
-    functions = [UserFunction(function, "features", "columns", probes) for function in listed]
-    if not functions or any(function.takes_time or function.boolean for function in functions):
-        raise ValueError("features must be one or more functions of x alone that return numbers.")
-    return functions
-
-
 def _wall(problem: Diffusion) -> list[Coordinate]:
     """Return the log of the distance to `avoid`: near it V is minus that, too steep for a grid."""
     if (avoid := stopping_of(problem).avoid) is None or avoid._is_flat:
@@ -113,7 +104,8 @@ def make_spline(
     else:
         each = _ADDITIVE_BUDGET[fine] / len(main)
         n_times = int(np.clip(math.sqrt(each / 2), 2, 8)) if timed else 1
-        n_cells = int(np.clip(each / n_times - 2, 1, 24 if fine else 10))
+        side = (each / n_times) ** (1 / len(main[0]))
+        n_cells = int(np.clip(side - 2, 1, 24 if fine else 10))
     if n_knots is not None:
         n_cells = n_knots - 1 if fine else min(n_cells, n_knots - 1)
     sized = [Terms(main, n_cells)]
