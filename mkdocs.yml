@@ -4,6 +4,8 @@ use_directory_urls: false
 nav:
   - Getting started: index.md
   - Stating a problem: problems.md
+  - Inertia: inertia.md
+  - Walls: walls.md
   - The time step: time_step.md
   - Choosing a method: methods.md
   - Judging a result: judging.md

@@ -23,6 +23,7 @@ TABLES = {
     "races": ("precision", "races"),
     "step_cost": ("time_step", "cost"),
     "step_coverage": ("time_step", "coverage"),
+    "inertia": ("inertia", "measure"),
     "throughput": ("throughput", "measure"),
     "numpy": ("numpy_functions", "measure"),
     "growth": ("growth", "measure"),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -132,6 +133,17 @@ VARIANTS = {
     "controlled_radial": _variant("controlled", control="gaussian"),
     "controlled_shell": _variant("controlled", catalog.shell(dt=0.05), [[1.5, 0], [0, 2]]),
     "controlled_noise": _variant("controlled", catalog.geometric_barrier(1.3, dt=0.05), [[1.1]]),
+    "controlled_inertia": _variant(
+        "controlled",
+        catalog.oscillator_tail(2.0, horizon=0.5, dt=0.05),
+        [[0.0, 1.0]],
+        features=torch.sinh,
+    ),
+    "controlled_walls": _variant("controlled", WELL.replace(walls=rare_is.sets.Box(high=[-1.1]))),
+    "splitting_inertia": _variant(
+        "splitting", catalog.inertial_well(0.5, v0=None, horizon=1.0), [[0, 0]]
+    ),
+    "hjb_walls": _variant("hjb", WELL.replace(walls=rare_is.sets.Box(high=[-1.1]))),
     "deep_bsde_steps": _variant("deep_bsde", control="step_networks"),
     "actor_critic_sweeps": _variant("actor_critic", expected="auto", max_iter=12),
     "actor_critic_network": _variant(

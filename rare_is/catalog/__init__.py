@@ -26,6 +26,7 @@ from rare_is.catalog._diffusions import (
     underdamped,
     well_exit,
 )
+from rare_is.catalog._inertia import inertial_well, oscillator_tail
 from rare_is.catalog._jumps import (
     extinction,
     futile_cycle,
@@ -50,10 +51,12 @@ __all__ = [
     "futile_cycle",
     "geometric_barrier",
     "hjb",
+    "inertial_well",
     "maier_stein",
     "many_wells",
     "ornstein_uhlenbeck",
     "ornstein_uhlenbeck_rate",
+    "oscillator_tail",
     "outbreak",
     "production",
     "ring",

@@ -20,6 +20,7 @@ from rare_is.exact._doob import solve
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
+from rare_is.problems._diffusion import Problem
 from rare_is.problems._jump import JumpProblem
 from rare_is.problems._seams import chain_of
 from rare_is.results._rate import ROUNDING
@@ -98,7 +99,7 @@ class DoobSolver(DoobEstimator):
         self.random_state = random_state
 
     def _check_problem(self, problem: BaseProblem) -> None:
-        if not isinstance(problem, ChainProblem) and hasattr(problem, "dt"):
+        if isinstance(problem, Problem):
             raise TypeError(
                 "DoobSolver cannot fit a diffusion Problem; use HJBSolver, ControlledISEstimator "
                 "or KLActorCritic."

@@ -22,7 +22,7 @@ Style = dict[str, Any]
 REFERENCE: Style = {"color": "black", "linestyle": "--", "linewidth": 1.2, "zorder": 3}
 #: The most points of one curve that are drawn.
 MOST_POINTS = 4000
-_SET_COLORS = {"target": "tab:green", "avoid": "tab:red"}
+_SET_COLORS = {"target": "tab:green", "avoid": "tab:red", "walls": "black"}
 
 
 def axes_of(ax: "Axes | None") -> "Axes":

@@ -22,9 +22,9 @@ from rare_is.plot._common import (
 )
 from rare_is.plot._discrete import action_bars, chain_values, check_discrete, on_states
 from rare_is.plot._views import TIME, Coordinates, Section
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._mdp import MDP
-from rare_is.problems._seams import starts_of
+from rare_is.problems._seams import inertia_of, starts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,7 @@ def control(
     'control $u$'
     """
     problem = problem_of(model)
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Diffusion):
         reference = check_discrete(model, reference, coordinates, limits, at, component)
         if isinstance(problem, MDP):
             return action_bars(model, reference, ax, style)
@@ -92,6 +92,8 @@ def control(
         controls.append(as_control("reference", reference, problem))
     section = Section.of(model, coordinates, limits, at, t)
     spatial = section.spatial
+    if component is None and inertia_of(problem):
+        component = spatial[0] % problem.noise_dim if spatial else 0
     if component is None and len(spatial) == 2:
         return _arrows(section, [section.push(each) for each in controls], ax, style)
     if component is None:
@@ -133,7 +135,7 @@ def value(
     if hasattr(reference, "fit"):
         _check_has_value("reference", reference)
     name = "relative cost" if isinstance(problem, MDP) else r"value $-\log \Psi$"
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Diffusion):
         reference = check_discrete(model, reference, coordinates, limits, at)
         return on_states(chain_values, name, model, reference, t, ax, style)
     section = Section.of(model, coordinates, limits, at, t)
@@ -176,8 +178,13 @@ def tilted_potential(
     Axes
     """
     problem = problem_of(model)
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Diffusion):
         raise TypeError(f"model must be fitted on a diffusion; got {problem}. Use plot.control.")
+    if inertia_of(problem):
+        raise TypeError(
+            "With inertia a control depends on velocities, and so tilts no potential. Use "
+            "plot.control or plot.value."
+        )
     section = Section.of(model, coordinates, limits, at, t)
     if TIME in section.axes:
         raise ValueError("coordinates must not hold 't', along which no force acts. Give t=.")
@@ -243,7 +250,7 @@ def _arrows(section: Section, pushes: list[np.ndarray], ax: "Axes | None", style
 
 
 def _framed(ax: "Axes", section: Section) -> "Axes":
-    names = [_views.axis_name(axis, section.problem.dim) for axis in section.axes]
+    names = [_views.axis_name(axis, section.problem.dim, section.problem) for axis in section.axes]
     ax.set(**dict(zip(("xlabel", "ylabel"), names, strict=False)))
     shade_sets(ax, section)
     return with_legend(ax)

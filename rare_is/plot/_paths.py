@@ -21,7 +21,7 @@ from rare_is.plot._common import (
 )
 from rare_is.plot._views import TIME, Axis, Coordinates, Section
 from rare_is.problems._base import BaseProblem
-from rare_is.problems._diffusion import Problem
+from rare_is.problems._diffusion import Diffusion
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import starts_of
 from rare_is.results._paths import Paths
@@ -118,11 +118,12 @@ def _draw(
 ) -> "Axes":
     """Draw states at their times, each curve in its style, among the problem's sets."""
     dim, function = curves[0][0].shape[1], None
+    d = _views.n_positions(problem, dim)
     axes: list[Axis] = [TIME, 0]
     if callable(coordinates):
         function = numpy_function("coordinates", coordinates, curves[0][0][:1])
     else:
-        default = (0, 1) if dim == 2 else 0
+        default = (0, 1) if 2 in (dim, d) else 0
         axes = _views.check_coordinates(default if coordinates is None else coordinates, dim)
         axes = [TIME, *axes][-2:]
     ax = axes_of(ax)
@@ -134,13 +135,16 @@ def _draw(
         columns = [times if isinstance(axis, str) else states[:, axis] for axis in axes]
         ends = {"marker": "o", "markersize": 3, "markevery": [-1]}
         ax.plot(*columns, **ends | style)
-    ax.set(xlabel=_views.axis_name(axes[0], dim), ylabel=_views.axis_name(axes[1], dim))
+    ax.set(
+        xlabel=_views.axis_name(axes[0], dim, problem),
+        ylabel=_views.axis_name(axes[1], dim, problem),
+    )
     if function is not None:
         name = getattr(coordinates, "__name__", "<")
         ax.set_ylabel("$f(x)$" if name.startswith("<") else name)
     elif isinstance(problem, MDP):  # its paths jump at every step
         ax.set(xlim=(0, 60), ylabel="state")
-    elif isinstance(problem, Problem) and len(set(axes) - {TIME}) == dim:
+    elif isinstance(problem, Diffusion) and set(axes) >= set(range(d)):
         ticks = [np.linspace(low, high, 301) for low, high in (ax.get_xlim(), ax.get_ylim())]
         shade_sets(ax, Section(problem, axes, ticks, starts_of(problem)[0], 0.0))
     return with_legend(ax)

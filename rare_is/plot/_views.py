@@ -13,8 +13,16 @@ from rare_is._util._validation import as_array, as_states, check_int, check_real
 from rare_is.controls._base import Control
 from rare_is.controls._chain import ChainControl
 from rare_is.estimators._shared._base import RareEventEstimator
-from rare_is.problems._diffusion import Problem
-from rare_is.problems._seams import chain_of, dynamics_of, starts_of, stepping_of, stopping_of
+from rare_is.problems._base import BaseProblem
+from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._seams import (
+    chain_of,
+    dynamics_of,
+    inertia_of,
+    starts_of,
+    stepping_of,
+    stopping_of,
+)
 from rare_is.results._paths import Outcome, Steps
 
 TIME = "t"
@@ -43,8 +51,16 @@ def check_coordinates(given: object, dim: int) -> list[Axis]:
     return [TIME if axis == TIME else known.index(axis) for axis in axes]
 
 
-def axis_name(axis: Axis, dim: int) -> str:
+def n_positions(problem: BaseProblem | None, dim: int) -> int:
+    """Return how many of the `dim` coordinates of a state are no velocities."""
+    return dim // 2 if problem is not None and inertia_of(problem) else dim
+
+
+def axis_name(axis: Axis, dim: int, problem: BaseProblem | None = None) -> str:
     """Return the label of an axis."""
+    d = n_positions(problem, dim)
+    if isinstance(axis, int) and d < dim:
+        return axis_name(axis % d, d).replace("x", "xv"[axis // d])
     return "$t$" if axis == TIME else "$x$" if dim == 1 else f"$x_{{{axis}}}$"
 
 
@@ -68,7 +84,7 @@ def visits(model: RareEventEstimator, n_paths: int, n_records: int) -> tuple[Ste
 class Section:
     """A regular grid on a line or a plane through the states and times of a diffusion."""
 
-    problem: Problem
+    problem: Diffusion
     axes: list[Axis]
     ticks: list[np.ndarray]
     #: The state and the time wherever an axis does not set them.
@@ -94,7 +110,10 @@ class Section:
     ) -> "Section":
         """Check the arguments of a plot; without limits, span the model's own paths."""
         problem = model.problem_
-        default = list(range(min(problem.dim, 2)))
+        # With inertia, the plane of the first position and its velocity.
+        default = (
+            [0, problem.noise_dim] if inertia_of(problem) else list(range(min(problem.dim, 2)))
+        )
         axes = check_coordinates(default if coordinates is None else coordinates, problem.dim)
         anchor = (
             starts_of(problem).mean(0)[None] if at is None else as_states("at", at, problem.dim)
@@ -111,8 +130,9 @@ class Section:
         return [axis for axis in self.axes if isinstance(axis, int)]
 
     def inside(self, name: str) -> np.ndarray:
-        """Tell which points lie in the "target" or in "avoid"."""
-        region = getattr(stopping_of(self.problem), name)
+        """Tell which points lie in the "target", in "avoid" or in "walls"."""
+        owner = dynamics_of(self.problem) if name == "walls" else stopping_of(self.problem)
+        region = getattr(owner, name)
         if region is None:
             return np.zeros(self.shape, bool)
         with torch.no_grad():
@@ -122,7 +142,7 @@ class Section:
         """Lay out a row for each point as the grid, with NaN where infinite or paths stop."""
         stopped = self.inside("avoid") | (self.inside("target") & self.problem.stop_at_target)
         field = np.where(np.isfinite(values), values, np.nan).reshape(self.shape + values.shape[1:])
-        field[stopped] = np.nan
+        field[stopped | self.inside("walls")] = np.nan
         return field
 
     def push(self, control: Control) -> np.ndarray:
