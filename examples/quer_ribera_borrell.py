@@ -1,7 +1,8 @@
 """REINFORCE against TD3 in a double well: figures 2 to 7 of Quer and Ribera Borrell (2024).
 
-Each method runs as the paper states it, and with this library's defaults. The paper trains for
-far longer, so its two algorithms get larger learning rates here. This takes a few minutes.
+Each method runs with this library's defaults, and as the start of the paper's algorithm at a higher
+learning rate. Those curves are not the paper's results: its TD3 needs some 2000 episodes with an
+update for each step, and has learned nothing where it is cut here. This takes a few minutes.
 """
 
 import argparse
@@ -42,10 +43,10 @@ def learners(beta):
     boldness = np.sqrt(beta)  # the paper doubles both settings for beta = 4
     actions = {"exploration_noise": boldness, "max_action": 5 * boldness}
     return {
-        "REINFORCE, paper": ReinforceControlLearner(
+        "Algorithm 2, rate 1e-3, cut at 729 updates": ReinforceControlLearner(
             batch_size=8, learning_rate=1e-3, max_iter=729, **ALGORITHM_2
         ),
-        "TD3, paper": TD3ControlLearner(
+        "Algorithm 3, rate 1e-3, cut at 8100 updates": TD3ControlLearner(
             n_envs=16, gradient_steps=100, learning_rate=1e-3, max_iter=81, **ALGORITHM_3, **actions
         ),
         "REINFORCE, defaults": ReinforceControlLearner(),
@@ -92,8 +93,8 @@ def main(quick):
                 ax.loglog(table[column], table["error"], ".-", label=name)
                 ax.set(xlabel=column, ylabel="$L^2$ error", title=rf"$\beta = {beta:g}$")
             plot.control(model, reference, limits=(-1.5, 1.2), label=name, ax=controls)
-        by_paths.legend(fontsize="small")
         draw_advantage(model, reference, critic)
+    figure.legend(*by_paths.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig("quer_ribera_borrell.png", dpi=110)
     print("Wrote quer_ribera_borrell.png")
 
