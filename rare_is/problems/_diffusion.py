@@ -39,6 +39,10 @@ class Diffusion(Question):
         """The number of Brownian motions, m, which is also the size of a control."""
         return self._noise.noise_dim
 
+    def replace(self, **changes: object) -> Self:
+        """Return a changed copy."""
+        return self._replaced(changes)
+
     def _velocity(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 

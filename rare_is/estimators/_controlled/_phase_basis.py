@@ -46,7 +46,8 @@ def phase_frame(
         ahead = np.hstack([np.eye(d), np.eye(d) / (rate + inertia.friction / 2 + 1e-300)])
         axes, size = torch.from_numpy(np.vstack([np.eye(2 * d), ahead])), 3 * d
         groups.insert(0, [list(range(2 * d, size))])
-    elif functions := [Moving(function) for function in summaries(problem, states)]:
+    elif guides := summaries(problem, states):
+        functions = [Moving(guide) for guide in guides]
         groups.append(_pairs(functions, size))
         size += 2 * len(functions)
     potential = dynamics.functions.get("potential")
