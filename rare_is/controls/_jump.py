@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rare_is.controls._base import FeedbackControl
@@ -30,7 +29,9 @@ class JumpControl(FeedbackControl):
     rates : callable
     avoid : callable or None
         A level function. Jumps into its set are left out, since such paths cannot count.
-        Engines use their own problem's rates and set; these two serve `predict`.
+    running : float or callable or None
+        The running cost, for a problem that has no horizon; see `pacing`. Engines take these
+        three from their own problem, and here they serve `predict`.
     n_epochs : int
     """
 
@@ -44,10 +45,12 @@ class JumpControl(FeedbackControl):
         jumps: np.ndarray,
         rates: StateFunction,
         avoid: StateFunction | None,
+        running: StateFunction | float | None,
         n_epochs: int = 1,
     ) -> None:
         super().__init__(jumps.shape[1])
-        self.jumps, self.rates, self.avoid, self.n_epochs = jumps, rates, avoid, n_epochs
+        self.jumps, self.rates, self.avoid, self.running = jumps, rates, avoid, running
+        self.n_epochs = n_epochs
         self.register_buffer("ends", torch.full((n_epochs,), torch.inf, dtype=torch.float64))
         self.register_buffer("costs", torch.zeros(len(jumps), dtype=torch.float64))
 
@@ -66,17 +69,26 @@ class JumpControl(FeedbackControl):
         if x.ndim != 2 or x.shape[1] != self.dim:
             raise ValueError(f"x must have shape (n, {self.dim}); got shape {tuple(x.shape)}.")
         x, t = self._cast(x, t)
-        rates = self.rates(x) * self._factors(x, self._epoch(t))
-        return rates if self.avoid is None else rates * stays_out(self.avoid, x, self.jumps)
-
-    def predict(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
-        return self._in_batches(self.forward, X, t)
+        own = self.rates(x)
+        rates = own * self._factors(x, self._epoch(t))
+        if self.avoid is not None:
+            rates = rates * stays_out(self.avoid, x, self.jumps)
+        if self.running is None:
+            return rates
+        return rates * pacing(
+            own, rates, self.running(x) if callable(self.running) else self.running
+        )
 
     def _epoch(self, t: Tensor) -> Tensor:
         return (t[:, None] >= self.ends[:-1]).sum(1).to(t.dtype)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"jumps": self.jumps, "rates": self.rates, "avoid": self.avoid}
+        return {name: getattr(self, name) for name in ("jumps", "rates", "avoid", "running")}
+
+
+def as_index(position: Tensor, size: int) -> Tensor:
+    """Round down to an index below `size`, in a form that compiled code need not check."""
+    return torch.where(position > 0, position, 0.0).clamp_max(size - 1).long()
 
 
 def stays_out(
@@ -84,6 +96,16 @@ def stays_out(
 ) -> Tensor:
     """Tell for states (n, d) which jumps do not end where `level` is at most `growth`, (n, r)."""
     return torch.stack([~(level(x + x.new_tensor(jump)) <= growth) for jump in jumps], 1)
+
+
+def pacing(own: Tensor, rates: Tensor, running: Tensor | float) -> Tensor:
+    """Return what scales controlled rates (n, r) to the total of their own and the running cost.
+
+    Without a horizon the best rates have that total, and with it no weight depends on a wait.
+    """
+    total, present = own.sum(1), rates.sum(1)
+    wanted = torch.where(total + running > 0, total + running, total)
+    return torch.where(present > 0, wanted / present, 1.0)[:, None]
 
 
 class OwnRates(JumpControl):
@@ -98,7 +120,7 @@ class JumpTable(JumpControl):
 
     Parameters
     ----------
-    jumps, rates, avoid, n_epochs
+    jumps, rates, avoid, running, n_epochs
         See `JumpControl`.
     n_states : int
     """
@@ -116,10 +138,11 @@ class JumpTable(JumpControl):
         jumps: np.ndarray,
         rates: StateFunction,
         avoid: StateFunction | None,
+        running: StateFunction | float | None,
         n_epochs: int,
         n_states: int,
     ) -> None:
-        super().__init__(jumps, rates, avoid, n_epochs)
+        super().__init__(jumps, rates, avoid, running, n_epochs)
         self.n_states = n_states
         shapes = {
             "weights": (self.dim,),
@@ -157,7 +180,7 @@ class JumpTable(JumpControl):
     def _around(self, x: Tensor, epoch: Tensor) -> Tensor:
         moves = x.new_tensor(np.vstack([np.zeros(self.dim), self.jumps]))
         rows, listed = self._find((x * self.weights).sum(1, True) + (moves * self.weights).sum(1))
-        first = epoch.long().clamp(0, self.n_epochs - 1)[:, None] * self.n_states
+        first = as_index(epoch, self.n_epochs)[:, None] * self.n_states
         return torch.where(listed, self.table[first + rows], torch.nan)
 
     def _value(self, x: Tensor, t: Tensor | float | None = None) -> Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is.controls._jump import JumpControl, StateFunction
+from rare_is.controls._jump import JumpControl, StateFunction, as_index
 
 #: Columns of `JumpSpline.scales`. An axis's knots are even in `slope * z + offset + sum of
 #: weight * slog(z - focus)`, with `slog(y) = sign(y) log(1 + |y| / unit)`, from 0 to 1.
@@ -33,11 +33,12 @@ class Term(NamedTuple):
 class JumpSpline(JumpControl):
     """U in coordinates z(x), linear in time between knots, and held for each epoch.
 
-    Beyond an axis's range it goes on straight for as far again, and then stays level.
+    Beyond an axis's range the rates keep the factors that they have at its edge, for as far
+    again. Further out U is level along that axis.
 
     Parameters
     ----------
-    jumps, rates, avoid, n_epochs
+    jumps, rates, avoid, running, n_epochs
         See `JumpControl`.
     n_times : int
         Knots in time, even in the number of the epoch.
@@ -57,13 +58,14 @@ class JumpSpline(JumpControl):
         jumps: np.ndarray,
         rates: StateFunction,
         avoid: StateFunction | None,
+        running: StateFunction | float | None,
         n_epochs: int,
         n_times: int,
         forms: np.ndarray,
         functions: Sequence[StateFunction],
         terms: Sequence[Sequence[Sequence[int]]],
     ) -> None:
-        super().__init__(jumps, rates, avoid, n_epochs)
+        super().__init__(jumps, rates, avoid, running, n_epochs)
         self.n_times, self.forms, self.functions = n_times, forms, list(functions)
         self.terms = [Term(*map(tuple, term)) for term in terms]
         #: Coefficients at one time.
@@ -71,7 +73,7 @@ class JumpSpline(JumpControl):
         self.coefficients = torch.nn.Parameter(
             torch.zeros((n_times, self.size), dtype=torch.float64), requires_grad=False
         )
-        n_axes = 1 + max(axis for term in self.terms for axis in (*term.axes, *term.multipliers))
+        n_axes = len(forms) + sum(math.prod(getattr(f, "shape", ())) for f in functions)
         self.register_buffer("scales", torch.zeros((n_axes, 11), dtype=torch.float64))
         self.register_buffer("table", torch.zeros(n_epochs * self.size, dtype=torch.float64))
         self._moves = np.vstack([np.zeros(self.dim), jumps])
@@ -115,13 +117,15 @@ class JumpSpline(JumpControl):
             z = torch.cat([z, torch.stack(values, 1).nan_to_num(0, 0, 0)], 2)
         return z
 
-    def _bounded(self, z: Tensor, axis: int) -> Tensor:
-        low, high = self.scales[axis, LOW], self.scales[axis, HIGH]
-        return torch.minimum(torch.maximum(z, 2 * low - high), 2 * high - low)
+    def _within(self, z: Tensor) -> Tensor:
+        """Move each group of points (n, p, k) as one, until its first is in range."""
+        low, high = self.scales[:, LOW], self.scales[:, HIGH]
+        z = torch.minimum(torch.maximum(z, 2 * low - high), 2 * high - low)
+        return z + (torch.minimum(torch.maximum(z[:, :1], low), high) - z[:, :1])
 
     def _phase(self, z: Tensor, axis: int) -> Tensor:
         """Map an axis's range to [0, 1], so that its knots are even."""
-        scale, z = self.scales[axis], self._bounded(z, axis)
+        scale = self.scales[axis]
         inner = torch.minimum(torch.maximum(z, scale[LOW]), scale[HIGH])
         phase = scale[SLOPE] * inner + scale[OFFSET]
         for focus, weight in zip(scale[FOCI], scale[WEIGHTS], strict=True):
@@ -136,13 +140,13 @@ class JumpSpline(JumpControl):
         (n, c, runs, 3), and the multipliers (n, p, M). With `everywhere`, c is p; otherwise it
         counts the term's classes.
         """
-        start = 0
+        start, z = 0, self._within(z)
         for term, (firsts, _) in zip(self.terms, self._classes, strict=True):
             points = z if everywhere else z[:, firsts]
             index = torch.zeros_like(points[:, :, :1], dtype=torch.int64)
             values = torch.ones_like(points[:, :, :1])
             for axis, n in zip(term.axes, term.intervals, strict=True):
-                cell, three = _quadratic(self._phase(points[:, :, axis], axis) * n, n)
+                cell, three = _quadratic(n * self._phase(points[:, :, axis], axis), n)
                 runs = index * (n + 2) + cell[:, :, None]
                 index = (runs[..., None] + torch.arange(3, device=z.device)).flatten(2)
                 products = values[..., None] * three[:, :, None]
@@ -157,10 +161,10 @@ class JumpSpline(JumpControl):
         if axis < 0:
             return torch.ones_like(z[:, :, 0])
         low, high = self.scales[axis, LOW], self.scales[axis, HIGH]
-        return (self._bounded(z[:, :, axis], axis) - (low + high) / 2) * (2 / (high - low))
+        return (z[:, :, axis] - (low + high) / 2) * (2 / (high - low))
 
     def _sum(self, z: Tensor, epoch: Tensor, everywhere: bool) -> Tensor:
-        first = epoch.long().clamp(0, self.n_epochs - 1).reshape(-1, 1, 1, 1) * self.size
+        first = as_index(epoch, self.n_epochs).reshape(-1, 1, 1, 1) * self.size
         total = torch.zeros_like(z[:, :, 0])
         for (runs, values, multipliers), (_, classes) in zip(
             self._bases(z, everywhere), self._classes, strict=True
@@ -196,12 +200,15 @@ class JumpSpline(JumpControl):
         return torch.cat(terms, 1), torch.cat(index, 1)
 
     def design(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the basis functions that are not 0 at states (n, d), and their numbers."""
+        """Return the basis functions that are not 0 at states and after each jump from them.
+
+        Both they and their numbers have shape (n, 1 + r, m).
+        """
         parts, index = [], []
-        for runs, values, multipliers in self._bases(self.coordinates(x)[:, None], True):
-            parts.append((multipliers[..., None, None] * values[:, :, None]).flatten(1))
-            index.append((runs[..., None] + torch.arange(3)).flatten(1))
-        return torch.cat(parts, 1), torch.cat(index, 1)
+        for runs, values, multipliers in self._bases(self._neighbours(x), True):
+            parts.append((multipliers[..., None, None] * values[:, :, None]).flatten(2))
+            index.append((runs[..., None] + torch.arange(3)).flatten(2))
+        return torch.cat(parts, 2), torch.cat(index, 2)
 
     def _arguments(self) -> dict[str, Any]:
         names = ("n_epochs", "n_times", "forms", "functions", "terms")
@@ -210,9 +217,8 @@ class JumpSpline(JumpControl):
 
 def _quadratic(position: Tensor, n: int) -> tuple[Tensor, Tensor]:
     """Return the interval, of `n`, and its three B-splines, which go on straight outside."""
-    inner = position.clamp(0, n)
-    cell = inner.clamp(max=n - 0.5).floor()
+    inner, cell = position.clamp(0, n), as_index(position, n)
     part = inner - cell
     beyond = position - inner
     left, right = (1 - part) * (0.5 * (1 - part) - beyond), part * (0.5 * part + beyond)
-    return cell.long().clamp(0, n - 1), torch.stack([left, 1 - left - right, right], -1)
+    return cell, torch.stack([left, 1 - left - right, right], -1)

@@ -17,14 +17,17 @@ from rare_is._util._validation import as_array, shown
 from rare_is.controls._chain import ChainControl, ChainTable
 from rare_is.engines._seeds import child, root_seed
 from rare_is.estimators._actor_critic._estimator import KLActorCritic
+from rare_is.estimators._controlled._estimator import ControlledISEstimator
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.estimators._shared._long_run import burn_in, run_on
 from rare_is.estimators._shared._waves import progress_bar
+from rare_is.estimators._sweep_jumps import jump_averages
 from rare_is.exact._doob import stationary
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._seams import chain_of, costs_of, stopping_of
 
 #: The steady state of a learned control is sampled by this many paths, at this many times.
@@ -32,9 +35,9 @@ _PATHS, _TIMES = 32, 200
 
 
 def scgf_sweep(
-    make_problem: Callable[[float], ChainProblem | Problem],
+    make_problem: Callable[[float], ChainProblem | Problem | JumpProblem],
     biases: ArrayLike,
-    estimator: KLActorCritic | DoobSolver | None = None,
+    estimator: KLActorCritic | DoobSolver | ControlledISEstimator | None = None,
     *,
     verbose: bool = False,
     random_state: RandomState = None,
@@ -49,11 +52,12 @@ def scgf_sweep(
     ----------
     make_problem : callable
         Maps a bias `s` to a long-time problem. Its log weight is `-s` times the observable (for
-        a diffusion, its running cost is `s` times it), and nothing else depends on `s`.
+        a diffusion, its running cost is `s` times it; for a jump process, its `jump_cost` may
+        be too), and nothing else depends on `s`.
     biases : array-like of shape (n,)
-    estimator : KLActorCritic or DoobSolver, optional
+    estimator : KLActorCritic, DoobSolver or ControlledISEstimator, optional
         It is cloned. By default `KLActorCritic(max_iter=12)`. The first fit of each run of warm
-        starts gets eight times `max_iter`.
+        starts gets eight times `max_iter`. A `JumpProblem` gets `ControlledISEstimator()`.
     verbose : bool, default=False
         Show a progress bar.
     random_state : int or numpy generator, optional
@@ -63,10 +67,10 @@ def scgf_sweep(
     -------
     DataFrame
         A row for each bias, in the order given: `s`, `scgf` and its `stderr`; the mean
-        `observable` and the `entropy` in unit time under the biased dynamics (for a diffusion,
-        relative to the original one); `lower_bound`, which is true if `scgf` was learned and so
-        may be too low by more than `stderr`; and `reliable`, which is false if paths had not
-        reached their steady state.
+        `observable` and the `entropy` in unit time under the biased dynamics (in continuous
+        time, relative to the original one); `lower_bound`, which is true if `scgf` was learned
+        and so may be too low by more than `stderr`; and `reliable`, which is false if paths had
+        not reached their steady state.
 
     Examples
     --------
@@ -80,9 +84,14 @@ def scgf_sweep(
         raise ValueError(f"biases must be a list of numbers; got shape {given.shape}.")
     if not callable(make_problem):
         raise TypeError(f"make_problem must map a bias s to a problem; got {shown(make_problem)}.")
-    estimator = KLActorCritic(max_iter=12) if estimator is None else estimator
+    if estimator is None:
+        has_jumps = isinstance(make_problem(float(given.flat[0])), JumpProblem)
+        estimator = ControlledISEstimator() if has_jumps else KLActorCritic(max_iter=12)
     if not isinstance(estimator, DoobEstimator):
-        raise TypeError(f"estimator must be a KLActorCritic or DoobSolver; got {shown(estimator)}.")
+        raise TypeError(
+            "estimator must be a KLActorCritic or DoobSolver, or for jumps ControlledISEstimator; "
+            f"got {shown(estimator)}."
+        )
     if getattr(estimator, "checkpoint", None) is not None:
         raise ValueError("estimator has a checkpoint, which serves one fit only. Leave it out.")
     grid, places = np.unique(given, return_inverse=True)
@@ -97,6 +106,8 @@ def scgf_sweep(
                 if isinstance(estimator, KLActorCritic):
                     budget = estimator.max_iter * (8 if index == indices[0] else 1)
                     model.set_params(warm_start=True, max_iter=budget, random_state=stream)
+                elif isinstance(estimator, ControlledISEstimator):
+                    model.set_params(warm_start=True, random_state=stream)
                 problem = _long_time_problem(make_problem, s)
                 with quiet(ReliabilityWarning):
                     model.fit(problem)
@@ -134,28 +145,33 @@ def _passes(grid: np.ndarray) -> list[list[int]]:
 
 
 def _long_time_problem(
-    make_problem: Callable[[float], ChainProblem | Problem], s: float
-) -> ChainProblem | Problem:
+    make_problem: Callable[[float], ChainProblem | Problem | JumpProblem], s: float
+) -> ChainProblem | Problem | JumpProblem:
     problem = make_problem(s)
-    if not (isinstance(problem, ChainProblem | Problem) and stopping_of(problem).is_long_time):
+    if not (
+        isinstance(problem, ChainProblem | Problem | JumpProblem)
+        and stopping_of(problem).is_long_time
+    ):
         raise ValueError(
-            f"make_problem({s:g}) must return a ChainProblem or Problem with horizon=math.inf and "
-            f"no sets; got {shown(problem)}."
+            f"make_problem({s:g}) must return a Problem, JumpProblem or ChainProblem with "
+            f"horizon=math.inf and no sets; got {shown(problem)}."
         )
     return problem
 
 
 def _steady_averages(
-    model: KLActorCritic | DoobSolver, other: ChainProblem | Problem, seed: SeedSequence
+    model: DoobEstimator, other: ChainProblem | Problem | JumpProblem, seed: SeedSequence
 ) -> tuple[float, float]:
     """Return, in unit time, how much more log weight `other` gives the paths, and their entropy."""
+    if isinstance(other, JumpProblem):
+        return jump_averages(model, other, seed)
     problem, control = model.problem_, model.control_
     if isinstance(model, DoobSolver):
         graph = chain_of(problem).require_listed("DoobSolver")
         shares = stationary(graph, model._log_psi(graph.states), model.tol, model.max_iter)
         x, shares = graph.states[shares > 0], shares[shares > 0]
     else:
-        engine, burn = model._engine(problem, model.n_jobs), burn_in(problem, control)
+        engine, burn = model._engine(problem, model._n_jobs(None)), burn_in(problem, control)
         starts = run_on(engine, control, _PATHS, child(seed, 0), max_steps=burn).final_states
         options = {"starts": starts, "max_steps": burn, "record": max(burn // _TIMES, 1) | 1}
         steps = run_on(engine, control, _PATHS, child(seed, 1), **options).steps

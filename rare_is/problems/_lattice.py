@@ -1,5 +1,6 @@
 """The states of a jump process, the jumps between them, and what can go wrong on the way."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,15 @@ class Lattice(NamedTuple):
         """Return the rates (n, r) at states (n, d), unchecked."""
         with torch.no_grad():
             return self.rates(torch.tensor(states, dtype=torch.float64, device="cpu")).numpy()
+
+    def in_rates(self, states: np.ndarray) -> np.ndarray:
+        """Tell which coordinates (d,) some rate depends on, around `states` (n, d)."""
+        rates, found = self.rates_at(states), np.ones(states.shape[1], bool)
+        for column, step in enumerate(np.eye(len(found))):
+            with contextlib.suppress(Exception):  # rates need not be defined where no path goes
+                shifts = (step * size for size in (1, 7, 300))
+                found[column] = any((self.rates_at(states + s) != rates).any() for s in shifts)
+        return found
 
     def is_sound(self, rates: Tensor) -> Tensor:
         """Tell for each state whether its rates (n, r) are finite and not negative."""

@@ -66,6 +66,13 @@ def states_of(problem: MDP) -> States:
     return States(problem.n_states, problem._labels)
 
 
+def tick_of(problem: BaseProblem) -> float:
+    """Return about the time that a step takes; for a jump process, at its start."""
+    if isinstance(problem, JumpProblem):
+        return 1 / (problem._lattice().pace or 1)
+    return problem._stepping().dt
+
+
 def lattice_of(problem: JumpProblem) -> Lattice:
     return problem._lattice()
 

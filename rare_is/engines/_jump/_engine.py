@@ -15,7 +15,7 @@ from rare_is.engines._jump._stepper import JumpStepper
 from rare_is.engines._jump._torch import run_torch
 from rare_is.engines._traced import TracedEngine
 from rare_is.problems._jump import JumpProblem
-from rare_is.problems._seams import lattice_of, stopping_of
+from rare_is.problems._seams import costs_of, lattice_of, stopping_of
 from rare_is.results._paths import Outcome, Paths
 
 
@@ -62,12 +62,19 @@ def check_jump_control(name: str, control: object, problem: JumpProblem) -> Jump
     return control
 
 
-def control_parts(problem: JumpProblem) -> tuple[np.ndarray, StateFunction, StateFunction | None]:
+def control_parts(
+    problem: JumpProblem,
+) -> tuple[np.ndarray, StateFunction, StateFunction | None, StateFunction | float | None]:
     """Return the first arguments of every `JumpControl`."""
-    lattice, avoid = lattice_of(problem), stopping_of(problem).avoid
-    return lattice.jumps, lattice.rates, None if avoid is None else LevelFeature(avoid)
+    lattice, stopping = lattice_of(problem), stopping_of(problem)
+    avoid = None if stopping.avoid is None else LevelFeature(stopping.avoid)
+    running = None
+    if stopping.horizon is None and not stopping.is_long_time:
+        cost = problem.running_cost
+        running = costs_of(problem).functions["running_cost"] if callable(cost) else cost
+    return lattice.jumps, lattice.rates, avoid, running
 
 
 def own_rates(problem: JumpProblem) -> OwnRates:
-    jumps, rates, _ = control_parts(problem)
-    return OwnRates(jumps, rates, None)
+    lattice = lattice_of(problem)
+    return OwnRates(lattice.jumps, lattice.rates, None, None)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rare_is.controls._jump import JumpControl, OwnRates, stays_out
+from rare_is.controls._jump import JumpControl, OwnRates, as_index, pacing, stays_out
 from rare_is.engines._base import Options
 from rare_is.engines._ending import draw_starts, in_order_of_path, weighed
 from rare_is.exceptions import SimulationError
@@ -57,6 +57,7 @@ class JumpStepper:
         self.costs = costs_of(problem)
         running = self.costs.functions.get("running_cost")
         self._cost_takes_time = running is not None and running.takes_time
+        self._is_timeless = self.stopping.horizon is None and not self.stopping.is_long_time
         self._moves = np.nonzero(self.lattice.jumps)
 
     def mode(self, control: JumpControl, options: Options) -> Mode:
@@ -94,13 +95,15 @@ class JumpStepper:
             own = own.clamp_min(0)
             rates = own * factors
             if (avoid := self.stopping.avoid) is not None:
-                rates = torch.where(
-                    stays_out(avoid._level, x, lattice.jumps, avoid_growth), rates, 0
-                )
+                allowed = stays_out(avoid._level, x, lattice.jumps, avoid_growth)
+                rates = torch.where(allowed, rates, 0)
+            if self._is_timeless:
+                scale = pacing(own, rates, self.costs.running(x))
+                rates, factors = rates * scale, factors * scale
         sums = rates.cumsum(1)
         total, limit = sums[:, -1], end
         if mode.pauses:
-            edge = settings[8:][epoch.long().clamp(0, len(settings) - 9)]
+            edge = settings[8:][as_index(epoch, len(settings) - 8)]
             limit = torch.minimum(torch.minimum(edge, t + longest), end)
         wait = random[:, 1] / total
         jumped = (t + wait < limit) & (total > 0) & sound
@@ -139,9 +142,10 @@ class JumpStepper:
         if lattice.species and (falling := np.flatnonzero((lattice.jumps < 0).any(0)).tolist()):
             sound = sound & (torch.stack([moved[:, column] for column in falling]).amin(0) >= 0)
         outcome = torch.where(sound, outcome, float(Outcome.DIVERGED))
-        return Lanes(moved, time, epoch, step, cost, log_ratio, outcome), fired - rates * wait[
-            :, None
-        ]
+        # Where the total rate is fixed, only the choice of the jump tells of the factors.
+        exposure = torch.where(jumped, 1 / total, 0.0) if self._is_timeless else wait
+        lanes = Lanes(moved, time, epoch, step, cost, log_ratio, outcome)
+        return lanes, fired - rates * exposure[:, None]
 
     def start(
         self, control: JumpControl, n_paths: int, rng: np.random.Generator, options: Options

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -16,13 +15,10 @@ from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._chain import ChainTable, check_times
 from rare_is.controls._network import NetworkControl, check_hidden
 from rare_is.engines._chain import SAMPLE_STEPS
-from rare_is.engines._seeds import child
 from rare_is.estimators._actor_critic import _chain, _diffusion
 from rare_is.estimators._actor_critic._settings import Learned, Settings
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
-from rare_is.estimators._shared._waves import Budget
-from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._diffusion import Problem
@@ -289,19 +285,7 @@ class KLActorCritic(DoobEstimator, IterativeEstimator):
     def _fit(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> dict[str, Any]:
         fitted = super()._fit(problem, seed, n_jobs)
         fitted["_has_critic_"] = self.algorithm != "returns"
-        if not stopping_of(problem).is_long_time:
-            return fitted
-        trained = copy.copy(self)
-        trained._commit({"problem_": problem, **fitted})
-        rate = trained._rate(problem, Budget(), child(seed, "rate"), n_jobs)
-        if not rate.reliable:
-            warnings.warn(" ".join(rate.warnings), ReliabilityWarning, stacklevel=3)
-        return fitted | {
-            "scgf_": rate.value,
-            "scgf_stderr_": rate.stderr,
-            "scgf_is_lower_bound_": True,
-            "_settled_": rate.reliable,
-        }
+        return self._with_rate(problem, fitted, seed, n_jobs)
 
     def _log_psi(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         control, problem = self.control_, self.problem_

@@ -121,14 +121,14 @@ def roughness(control: SplineControl) -> np.ndarray:
     return _roughness(tuple(shape for _, _, shape in control.blocks()))
 
 
+def squared_differences(sizes: tuple[int, ...], *axes: int) -> sparse.sparray:
+    """Return `D' D`, where D takes differences of a grid's values along each of `axes` in turn."""
+    factors = [np.diff(np.eye(size), axes.count(axis), axis=0) for axis, size in enumerate(sizes)]
+    return functools.reduce(sparse.kron, [sparse.csr_array(f.T @ f) for f in factors])
+
+
 @functools.lru_cache(maxsize=4)
 def _roughness(shapes: tuple[tuple[int, ...], ...]) -> np.ndarray:
-    def squared_differences(sizes: tuple[int, ...], *axes: int) -> Any:
-        factors = [
-            np.diff(np.eye(size), axes.count(axis), axis=0) for axis, size in enumerate(sizes)
-        ]
-        return functools.reduce(sparse.kron, [sparse.csr_array(f.T @ f) for f in factors])
-
     blocks = []
     for n_terms, *sizes in shapes:
         shape, space = tuple(sizes), range(1, len(sizes))

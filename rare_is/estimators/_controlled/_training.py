@@ -50,7 +50,8 @@ class ControlledTraining(Training):
         easing: Easing | None,
     ) -> None:
         self.engine, self.settings, self.seed = engine, settings, seed
-        self.problem, self.sampler = engine.problem, Sampler(engine, seed)
+        self.problem = engine.problem
+        self.sampler = self._new_sampler()
         given = None if start is None else self._checked_start(*start)
         self.control = given or neutral_control(self.problem)
         self.easing = Easing()
@@ -63,6 +64,9 @@ class ControlledTraining(Training):
         self._begin_stage(self._first_learner(given))
         #: The best settled learner, with its efficiency, kept in case a larger one does no better.
         self.fallback: tuple[Learner, float] | None = None
+
+    def _new_sampler(self) -> Sampler:
+        return Sampler(self.engine, self.seed)
 
     @abc.abstractmethod
     def _checked_start(self, name: str, given: object) -> Control:

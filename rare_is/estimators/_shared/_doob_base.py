@@ -1,16 +1,20 @@
-"""What the estimators for chains share: value functions, and long-time problems."""
+"""What the estimators that take long-time problems share, with their value functions."""
 
 import abc
+import copy
 import dataclasses
+import warnings
 
 import numpy as np
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from rare_is.engines._seeds import child
 from rare_is.estimators._shared._base import RareEventEstimator
 from rare_is.estimators._shared._long_run import draw_rate
 from rare_is.estimators._shared._waves import Budget
+from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._chain import ChainProblem
 from rare_is.problems._seams import stopping_of
@@ -58,6 +62,28 @@ class DoobEstimator(RareEventEstimator):
         return draw_rate(
             engine, self.control_, self._log_psi, budget, seed, lower_bound=bound, verbose=verbose
         )
+
+    def _with_rate(
+        self,
+        problem: BaseProblem,
+        fitted: dict[str, object],
+        seed: SeedSequence,
+        n_jobs: int | None,
+    ) -> dict[str, object]:
+        """Add the long-time rate, if that is asked, to what a learner has fitted."""
+        if not stopping_of(problem).is_long_time:
+            return fitted
+        trained = copy.copy(self)
+        trained._commit({"problem_": problem, **fitted})
+        rate = trained._rate(problem, Budget(), child(seed, "rate"), n_jobs)
+        if not rate.reliable:
+            warnings.warn(" ".join(rate.warnings), ReliabilityWarning, stacklevel=4)
+        return fitted | {
+            "scgf_": rate.value,
+            "scgf_stderr_": rate.stderr,
+            "scgf_is_lower_bound_": True,
+            "_settled_": rate.reliable,
+        }
 
     def _estimate(
         self, problem: BaseProblem, budget: Budget, seed: SeedSequence, n_jobs: int | None

@@ -47,7 +47,7 @@ class Sampler:
     def pilot(self, control: Control, easing: Easing) -> Paths:
         """Return enough paths to tell what share of them count."""
         paths = self.draw(control, _PILOT_PATHS, easing)
-        more = int(min(2e5 / paths.n_steps.mean(), 4096))
+        more = int(min(2e5 / max(paths.n_steps.mean(), 1), 4096))
         # Where most paths fail at once, more of them cost little and resolve a small share.
         if more > 2 * len(paths) and paths.counted.mean() < 0.3:
             return self.draw(control, more, easing)

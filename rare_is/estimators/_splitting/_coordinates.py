@@ -7,10 +7,13 @@ from rare_is._functions._user import UserFunction
 from rare_is._storage import Stored
 from rare_is._util._validation import shown
 from rare_is.controls._base import HasValue
+from rare_is.engines._jump._engine import check_jump_control
 from rare_is.estimators._shared._features import user_function
 from rare_is.estimators._shared._given import as_control
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._lifted import LiftedSet, positions_in
+from rare_is.problems._question import Question
 from rare_is.problems._seams import costs_of, starts_of, stopping_of
 from rare_is.sets import Box
 
@@ -63,7 +66,7 @@ class Value(Coordinate):
 class Nearness(Coordinate):
     """Minus the target's level, which counts for more as the time to cover it runs out."""
 
-    def __init__(self, problem: Diffusion) -> None:
+    def __init__(self, problem: Question) -> None:
         super().__init__()
         self.problem, self.takes_time = problem, stopping_of(problem).horizon is not None
         self.bends = (0.0, 0.5, 1.0, 2.0) if self.takes_time else (0.0,)
@@ -84,7 +87,7 @@ class Progress(Coordinate):
 
     bends = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)
 
-    def __init__(self, problem: Diffusion) -> None:
+    def __init__(self, problem: Question) -> None:
         super().__init__()
         self.problem = problem
         with torch.no_grad():
@@ -113,11 +116,11 @@ class Age(Coordinate):
         return (t * (_TICKS / self.horizon) + 1e-4).floor()
 
 
-def _elapsed(problem: Diffusion, t: Tensor) -> Tensor:
+def _elapsed(problem: Question, t: Tensor) -> Tensor:
     return t / (problem.horizon or 1.0)
 
 
-def _gap(problem: Diffusion, x: Tensor) -> Tensor:
+def _gap(problem: Question, x: Tensor) -> Tensor:
     target = stopping_of(problem).target
     assert target is not None
     level = target._level(x)
@@ -130,7 +133,7 @@ def _gap(problem: Diffusion, x: Tensor) -> Tensor:
     return torch.where(level > 0, (below.clamp_min(0) + above.clamp_min(0)).sum(1), level)
 
 
-def coordinate_for(problem: Diffusion, given: object) -> Coordinate:
+def coordinate_for(problem: Question, given: object) -> Coordinate:
     """Return the coordinate that the hyperparameter `reaction_coordinate` stands for."""
     name = "reaction_coordinate"
     if given is None:
@@ -141,7 +144,12 @@ def coordinate_for(problem: Diffusion, given: object) -> Coordinate:
         return Age(problem.horizon or 1.0)
     if not hasattr(given, "predict"):
         return Given(user_function(problem, given, name, "scalar"))
-    control = as_control(name, given, problem)
+    control: object
+    if isinstance(problem, JumpProblem):
+        control = check_jump_control(name, getattr(given, "control_", given), problem)
+    else:
+        assert isinstance(problem, Diffusion)
+        control = as_control(name, given, problem)
     if not isinstance(control, HasValue):
         raise ValueError(
             f"{name}={shown(given)} has no value function. Pass a fitted HJBSolver or LSMCSolver, "

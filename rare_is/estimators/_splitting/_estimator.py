@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -23,10 +24,12 @@ from rare_is.estimators._splitting._coordinates import Coordinate, Progress, coo
 from rare_is.estimators._splitting._inertial import with_inertia
 from rare_is.estimators._splitting._pooling import draw_runs, run_many
 from rare_is.estimators._splitting._replay import whole_paths
-from rare_is.estimators._splitting._runs import Population, Setup
+from rare_is.estimators._splitting._runs import Population, Setup, max_wait
 from rare_is.exceptions import ReliabilityWarning
-from rare_is.problems._diffusion import Diffusion
-from rare_is.problems._seams import stepping_of, stopping_of
+from rare_is.problems._diffusion import Diffusion, Problem
+from rare_is.problems._jump import JumpProblem
+from rare_is.problems._question import Question
+from rare_is.problems._seams import stepping_of, stopping_of, tick_of
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Outcome, Paths
 
@@ -81,7 +84,7 @@ class SplittingEstimator(RareEventEstimator):
     '2e-08'
     """
 
-    _problem_types = (Diffusion,)
+    _problem_types = (Diffusion, JumpProblem)
     _coordinate_: Coordinate
     #: The time in which a path typically gathers a running cost of a half, if that kills.
     _lifetime_: float | None
@@ -147,7 +150,7 @@ class SplittingEstimator(RareEventEstimator):
             warnings.warn(note, ReliabilityWarning, stacklevel=2)
         return paths
 
-    def _fit(self, problem: Diffusion, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
+    def _fit(self, problem: Question, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
         size = min(_checked_size("n_replicas", self.n_replicas, problem), _TRIAL_REPLICAS)
         coordinate = copy.deepcopy(with_inertia(coordinate_for(problem, self.reaction_coordinate)))
         engine = self._bare_engine(problem, n_jobs, coordinate)
@@ -178,16 +181,17 @@ class SplittingEstimator(RareEventEstimator):
             "_lifetime_": lifetime,
         }
 
-    def _bare_engine(
-        self, problem: Diffusion, n_jobs: int | None, coordinate: Coordinate
-    ) -> Engine:
+    def _bare_engine(self, problem: Question, n_jobs: int | None, coordinate: Coordinate) -> Engine:
         """Return an engine that leaves out the terminal cost, compiled before workers share it."""
-        engine = self._engine(problem.replace(terminal_cost=0.0), n_jobs)
-        engine.prepare(neutral_control(problem), Options(score=coordinate))
+        engine = self._engine(cast(Problem, problem).replace(terminal_cost=0.0), n_jobs)
+        engine.prepare(
+            neutral_control(problem),
+            Options(score=coordinate, max_wait=max_wait(problem, coordinate)),
+        )
         return engine
 
     def _setup(
-        self, problem: Diffusion, engine: Engine, coordinate: Coordinate, lifetime: float | None
+        self, problem: Question, engine: Engine, coordinate: Coordinate, lifetime: float | None
     ) -> Setup:
         return Setup(
             problem,
@@ -195,26 +199,26 @@ class SplittingEstimator(RareEventEstimator):
             coordinate,
             check_real("kill_fraction", self.kill_fraction, 0, 1),
             check_int("max_levels", self.max_levels),
-            None if lifetime is None else max(round(lifetime / stepping_of(problem).dt), 16),
+            None if lifetime is None else max(round(lifetime / tick_of(problem)), 16),
         )
 
-    def _fitted_setup(self, problem: Diffusion, n_jobs: int | None) -> Setup:
+    def _fitted_setup(self, problem: Question, n_jobs: int | None) -> Setup:
         engine = self._bare_engine(problem, n_jobs, self._coordinate_)
         return self._setup(problem, engine, self._coordinate_, self._lifetime_)
 
     def _estimate(
-        self, problem: Diffusion, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: Question, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Estimate:
         size = _checked_size("n_replicas", self.n_replicas, problem)
         return draw_runs(
             self._fitted_setup(problem, n_jobs), size, budget, seed, n_jobs, self.verbose
         )
 
-    def _scoring_estimate(self, problem: Diffusion, seed: SeedSequence) -> Estimate:
+    def _scoring_estimate(self, problem: Question, seed: SeedSequence) -> Estimate:
         return self._estimate(problem, Budget(SCORE_PATHS), seed, self._n_jobs(None))
 
 
-def _checked_size(name: str, value: object, problem: Diffusion, minimum: int = 2) -> int:
+def _checked_size(name: str, value: object, problem: Question, minimum: int = 2) -> int:
     size = check_int(name, value, minimum)
     # A replica sets some tens of records, each a state.
     check_memory(f"{name}={size}", 1000.0 * size * (problem.dim + 6), f"Lower {name}.")

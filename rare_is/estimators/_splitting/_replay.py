@@ -15,12 +15,14 @@ def whole_paths(population: Population) -> Paths:
     legs, heads, setup = population.legs, population.heads, population.setup
     assert legs is not None
     problem, engine, n = setup.problem, setup.engine, len(heads)
-    d, m, lengths = problem.dim, problem.noise_dim, heads["step"].copy()
+    d, m, lengths = problem.dim, getattr(problem, "noise_dim", 0), heads["step"].copy()
     size, dt = int(lengths.sum()), stepping_of(problem).dt
     advice = "Ask for fewer; estimate() stores none."
     check_memory(f"Storing n_paths={n} paths", 8.0 * size * (d + 2 * m + 2), advice)
     states, increments, costs = np.zeros((size, d)), np.zeros((size, m)), np.zeros(size)
     offsets = np.cumsum(lengths) - lengths
+    # The time at which each step ends. Those of jumps are filled in below.
+    ends = (np.arange(size) - np.repeat(offsets, lengths) + 1) * dt
     # Each path is filled from its end: `pieces` holds the steps just before `stops`.
     pieces, stops, first_piece = heads["piece"].copy(), lengths.copy(), population.n_pieces
     for leg in reversed(legs):
@@ -30,17 +32,24 @@ def whole_paths(population: Population) -> Paths:
             continue
         options = dataclasses.replace(leg.options, score=None, record=1)
         control = engine.prepare(population.control, options)
-        steps = engine.run_chunk(control, len(leg.steps), leg.seed, options).steps
-        assert steps is not None and steps.increments is not None and steps.costs is not None
+        paths = engine.run_chunk(control, len(leg.steps), leg.seed, options)
+        steps = paths.steps
+        assert steps is not None and steps.costs is not None
         firsts = np.cumsum(steps.counts) - steps.counts
         for path in users:
             row = pieces[path] - first_piece
             source = slice(firsts[row], firsts[row] + stops[path] - leg.steps[row])
             target = slice(offsets[path] + leg.steps[row], offsets[path] + stops[path])
-            states[target], increments[target] = steps.states[source], steps.increments[source]
+            states[target] = steps.states[source]
+            if steps.increments is None:
+                ends[target] = paths.times(row)[1 : 1 + source.stop - source.start]
+            else:
+                increments[target] = steps.increments[source]
             costs[target] = leg.costs[row] + steps.costs[source]
             pieces[path], stops[path] = leg.parents[row], leg.steps[row]
-    times = (np.arange(size) - np.repeat(offsets, lengths)) * dt
+    times, arrivals, moved = np.roll(ends, 1), np.zeros(n), lengths > 0
+    times[offsets[moved]], arrivals[moved] = 0, ends[(offsets + lengths - 1)[moved]]
+    controls, noise = (np.zeros((size, m)), increments) if m else (None, None)
     log_share = population.log_weights[0] + np.log(n)
     counted = population.log_payoffs > -np.inf
     return Paths(
@@ -50,6 +59,7 @@ def whole_paths(population: Population) -> Paths:
         outcomes=population.outcomes,
         n_steps=lengths,
         final_states=heads["x"].copy(),
-        final_times=lengths * dt,
-        steps=Steps(lengths, states, times, np.zeros((size, m)), increments, costs),
+        final_times=heads["time"].copy(),
+        steps=Steps(lengths, states, times, controls, noise, costs),
+        _arrivals=arrivals,
     )

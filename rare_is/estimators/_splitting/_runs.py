@@ -22,7 +22,7 @@ from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
 from rare_is.estimators._splitting._coordinates import Coordinate
 from rare_is.estimators._splitting._inertial import renewed
-from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._question import Question
 from rare_is.problems._seams import (
     costs_of,
     drawn_starts,
@@ -30,6 +30,7 @@ from rare_is.problems._seams import (
     is_time_dependent,
     starts_of,
     stepping_of,
+    stopping_of,
 )
 from rare_is.results._paths import Outcome, Paths
 
@@ -37,13 +38,15 @@ from rare_is.results._paths import Outcome, Paths
 _QUIET_LEVELS, _QUIET_SHARE = 3, 0.05
 #: Later calls of the engine reach ground that the first does not.
 _AUDITED_LEGS = (0, 6, 24)
+#: A score that depends on time is looked at this often before the horizon, jumps or none.
+_LOOKS = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
     """What all runs of an estimate share."""
 
-    problem: Diffusion
+    problem: Question
     #: Runs the problem without its terminal cost.
     engine: Engine
     coordinate: Coordinate
@@ -52,6 +55,12 @@ class Setup:
     #: Steps after which to look for deaths, or None if the running cost only weighs.
     lifetime: int | None
     deadline: float = math.inf
+
+
+def max_wait(problem: Question, coordinate: Coordinate) -> float:
+    """Return how long a jump path may wait before its score is looked at again."""
+    horizon = stopping_of(problem).horizon
+    return horizon / _LOOKS if horizon and coordinate.takes_time else math.inf
 
 
 class Run(NamedTuple):
@@ -93,7 +102,9 @@ class Population:
         n, starts = n_runs * size, starts_of(setup.problem)
         # `paid` is the part of the cost that risk of death has already accounted for.
         point = [("x", float, starts.shape[1:]), ("step", int), ("cost", float), ("paid", float)]
-        self.point = np.dtype([*point, ("piece", int), ("score", float), ("owner", int)])
+        self.point = np.dtype(
+            [*point, ("time", float), ("piece", int), ("score", float), ("owner", int)]
+        )
         #: Where each replica is, or ended. Its score is its best so far.
         self.heads = np.zeros(n, self.point)
         self.heads["x"], self.heads["piece"] = drawn_starts(setup.problem, n, self.rng), -1
@@ -190,7 +201,7 @@ class Population:
 
     def _advance(self, replicas: np.ndarray) -> None:
         """Run replicas from their heads to their ends."""
-        setup, span, dt = self.setup, self.setup.lifetime, self.stepping.dt
+        setup, span = self.setup, self.setup.lifetime
         self.heads["score"][replicas], self.log_payoffs[replicas] = -np.inf, -np.inf
         limits = self.heads["paid"][replicas] + self.rng.exponential(size=len(replicas))
         found = [self.records]
@@ -209,12 +220,18 @@ class Population:
             self.n_pieces += len(heads)
             records = heads.take(owners)
             records["x"], records["score"] = steps.states[rows], steps._scores[rows]
-            records["step"] += np.rint(steps.times[rows] / dt).astype(int) - clocks[owners]
+            if steps._numbers is None:
+                numbers = np.rint(steps.times[rows] / self.stepping.dt).astype(int)
+            else:
+                numbers = steps._numbers[rows]
+            records["step"] += numbers - clocks[owners]
+            self._set_times(records, steps.times[rows])
             records["cost"] += steps.costs[rows]
             records["paid"] = paid_then
             found.append(records)
             heads["x"], heads["score"], heads["paid"] = paths.final_states, best, paid
             heads["step"] += paths.n_steps
+            self._set_times(heads, paths.final_times)
             heads["cost"] += paths.costs
             self.heads.put(replicas, heads)
             self.n_steps += self._per_run(replicas, paths.n_steps)
@@ -228,6 +245,10 @@ class Population:
         # numpy copies structured arrays field by field, which is several times slower.
         self.records = np.concatenate([part.view(np.uint8) for part in found]).view(self.point)
 
+    def _set_times(self, points: np.ndarray, times: np.ndarray) -> None:
+        """Steps of one length tell the time, whatever `_clocks` had the engine count from."""
+        points["time"] = points["step"] * self.stepping.dt if self.stepping.dt > 0 else times
+
     def _clocks(
         self, heads: np.ndarray, limits: np.ndarray, span: int | None
     ) -> tuple[np.ndarray, int | None]:
@@ -239,7 +260,7 @@ class Population:
             return steps, int(steps.max()) + span
         # Where time plays no part, the clock can be set so that each is cut when it should be.
         wanted = np.full(len(steps), float(span))
-        if not callable(problem.running_cost):
+        if not callable(problem.running_cost) and self.stepping.dt > 0:
             wanted = (limits - heads["cost"]) / (problem.running_cost * self.stepping.dt) + 1
         last = self.stepping.max_steps
         return last - np.clip(wanted, 1, last - steps).astype(int), last
@@ -249,6 +270,8 @@ class Population:
         options = Options(
             starts=heads["x"].copy(),
             start_steps=clocks,
+            start_times=heads["time"].copy(),
+            max_wait=max_wait(setup.problem, setup.coordinate),
             max_steps=last,
             deadline=setup.deadline,
             score=setup.coordinate,
@@ -268,7 +291,7 @@ class Population:
 
     def _pay(self, replicas: np.ndarray) -> None:
         problem, heads = self.setup.problem, self.heads.take(replicas)
-        x, t = map(torch.from_numpy, (heads["x"].copy(), heads["step"] * self.stepping.dt))
+        x, t = map(torch.from_numpy, (heads["x"].copy(), heads["time"].copy()))
         with torch.no_grad():
             logs = heads["paid"] - heads["cost"] - costs_of(problem).terminal(x, t).numpy()
         self.outcomes[replicas[~(logs < np.inf)]] = Outcome.DIVERGED

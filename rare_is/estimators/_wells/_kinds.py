@@ -7,8 +7,10 @@ import numpy as np
 
 from rare_is._functions._user import UserFunction
 from rare_is.estimators._wells._chart import Chart
+from rare_is.estimators._wells._jump_kind import JumpKind
 from rare_is.estimators._wells._observed import observed_axes
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._question import Question
 from rare_is.problems._seams import inertia_of, stepping_of, stopping_of
 from rare_is.schemes._choice import scheme_of
@@ -74,6 +76,7 @@ class DiffusionKind:
 
 KINDS: dict[type, Callable[..., Kind]] = {
     Diffusion: DiffusionKind,
+    JumpProblem: JumpKind,
 }
 
 

@@ -266,11 +266,9 @@ class _Reader:
         self, start: np.ndarray, jumps: np.ndarray
     ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
         """Add the species that a rule makes a sum of counts, and return names, x0 and jumps."""
-        rows, columns = np.vstack([start, jumps]), {}
+        columns = dict(zip(self.columns, np.vstack([start, jumps]).T, strict=True))
         for species in self.model.getListOfSpecies():
-            if (name := species.getId()) in self.columns:
-                columns[name] = rows[:, self.columns[name]]
-            elif name in self.rules:
+            if (name := species.getId()) in self.rules:
                 try:
                     amount = self._amount(species, False)
                 except Refusal:  # no rate needs it

@@ -1,0 +1,1 @@
+"""The Gauss-Newton fit of the rates of a jump process."""
