@@ -169,6 +169,25 @@ def _asinh(a: Symbols) -> Symbols:
     return (a < 0).where(-value, value)
 
 
+def _acosh(a: Symbols) -> Symbols:
+    large, over = a > 1e9, a - 1
+    excess = large.where(over, over + over.apply("sqrt") * (a + 1).apply("sqrt"))
+    return excess.apply("log1p") + a.like(large) * math.log(2)
+
+
+def _digamma(a: Symbols) -> Symbols:
+    """Reflect what is negative, step up by ten, and sum the asymptotic series there."""
+    x = (a < 0).where(1 - a, a)
+    steps = (1 / (x[..., None] + np.arange(10))).reduce("add", -1)
+    inverse, series = 1 / (x + 10), a.like(0)
+    for term in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = (series + term) * inverse * inverse
+    value = (x + 10).apply("log") - inverse / 2 - series - steps
+    angle = (a - a.apply("round")) * math.pi
+    reflected = angle.equals(0).where(math.nan, math.pi * angle.apply("cos") / angle.apply("sin"))
+    return (a < 0).where(value - reflected, value)
+
+
 def _variance(
     a: Symbols, dim: Dims = None, correction: Any = None, keepdim: bool = False
 ) -> Symbols:
@@ -209,6 +228,8 @@ RULES: dict[str, Callable[..., Any]] = {
     "sinh": lambda a: (a.apply("expm1") - (-a).apply("expm1")) / 2,
     "cosh": lambda a: (a.apply("exp") + (-a).apply("exp")) / 2,
     "asinh": _asinh,
+    "acosh": _acosh,
+    "digamma": _digamma,
     "atanh": lambda a: (a.apply("log1p") - (-a).apply("log1p")) / 2,
     "sigmoid": _sigmoid,
     "silu": lambda a: a / (1 + (-a).apply("exp")),

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -182,7 +182,11 @@ class Engine(abc.ABC, Generic[P, R]):
             tasks.append(
                 functools.partial(self._task, reduce, prepared, n, child(seed, index), part)
             )
-        return run_tasks(tasks, self.n_jobs, threaded=self.threaded)
+        return self.run_tasks(tasks, self.n_jobs)
+
+    def run_tasks(self, tasks: Sequence[Callable[[], T]], n_jobs: int | None) -> list[T]:
+        """Return the results of tasks that call `run_chunk`. They may be run a second time."""
+        return run_tasks(tasks, n_jobs, threaded=self.threaded)
 
     def _task(self, reduce: Callable[[Paths], T], *arguments: Any) -> T:
         return reduce(self.run_chunk(*arguments))

@@ -1,11 +1,13 @@
 """Engines whose step is written in torch: fused where it compiles, and eager otherwise."""
 
 import abc
+import contextvars
 import copy
 import dataclasses
+import functools
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
 import numba
@@ -125,6 +127,8 @@ class TracedEngine(Stored, Engine, Generic[C]):
         assert isinstance(prepared, _Prepared)
         if self.name == "fused":
             plan = prepared.plan or self._plan(prepared.control, options)
+            if (watch := _WATCH.get()) is not None and watch.wants_next():
+                options = dataclasses.replace(options, visits=watch.visits)
             paths = self._fused().run(plan, n_paths, seed, options)
             for data in plan.data:
                 raise_faults(data)
@@ -132,33 +136,19 @@ class TracedEngine(Stored, Engine, Generic[C]):
         options = dataclasses.replace(options, score=self._on_device(options.score))
         return self._run_torch(self._on_device(prepared.control), n_paths, seed, options)
 
-    def map(
-        self,
-        reduce: Callable[[Paths], T],
-        control: Control,
-        n_paths: int,
-        seed: SeedSequence,
-        **options: Any,
-    ) -> list[T]:
-        # The check is made here, on the whole batch in order, so that workers have no say in it.
-        chunks: list[Any] = super().map(reduce, control, n_paths, seed, **options)
-        try:
-            self.verify([visit for _, visits in chunks for visit in visits])
-        except TraceError as error:
-            self._fall_back(error)
-            return self.map(reduce, control, n_paths, seed, **options)
-        return [result for result, _ in chunks]
-
-    def _task(self, reduce: Callable[[Paths], Any], *arguments: Any) -> Any:
-        visits: list[Visits] = []
-        options = dataclasses.replace(arguments[-1], visits=visits)
-        return super()._task(reduce, *arguments[:-1], options), visits
-
-    def verify(self, visits: list[Visits]) -> None:
-        """Raise `TraceError` if compiled code differs from torch where paths went."""
-        if visits:
-            self._verifier = self._verifier or Verifier(self.problem, *self._fused().samples())
-            self._verifier.check(visits)
+    def run_tasks(self, tasks: Sequence[Callable[[], T]], n_jobs: int | None) -> list[T]:
+        if self.name != "fused":
+            return super().run_tasks(tasks, n_jobs)
+        # The check is made here, on all tasks in order, so that the workers have no say in it.
+        done = super().run_tasks([functools.partial(_watched, task) for task in tasks], n_jobs)
+        if visits := [visit for _, watch in done for visit in watch.visits]:
+            try:
+                self._verifier = self._verifier or Verifier(self.problem, *self._fused().samples())
+                self._verifier.check(visits)
+            except TraceError as error:
+                self._fall_back(error)
+                return super().run_tasks(tasks, n_jobs)
+        return [result for result, _ in done]
 
     def worthwhile_chunk(self, prepared: object, options: Options) -> int:
         length = options.path_length or stepping_of(self.problem).horizon_steps
@@ -204,6 +194,27 @@ class TracedEngine(Stored, Engine, Generic[C]):
         return copy.deepcopy(module).to(self.device, self.dtype)
 
 
+@dataclasses.dataclass
+class _Watch:
+    """Where the paths of one task went. Of many chunks, ever fewer are looked at."""
+
+    visits: list[Visits] = dataclasses.field(default_factory=list)
+    n_chunks: int = 0
+
+    def wants_next(self) -> bool:
+        self.n_chunks += 1
+        return 4 * self.n_chunks > len(self.visits) ** 2
+
+
+def _watched(task: Callable[[], T]) -> tuple[T, _Watch]:
+    token = _WATCH.set(watch := _Watch())
+    try:
+        return task(), watch
+    finally:
+        _WATCH.reset(token)
+
+
+_WATCH: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)
 _TOLD: weakref.WeakSet[Question] = weakref.WeakSet()
 
 

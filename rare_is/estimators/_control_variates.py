@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Callable
-from typing import Any, NoReturn, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, Protocol, TypeVar
 
 import numpy as np
 from numpy.random import SeedSequence
@@ -27,6 +27,7 @@ from rare_is.results._paths import Outcome, Paths
 
 #: About how many numbers of recorded steps a worker holds at once.
 _RECORDED = 2**21
+_T = TypeVar("_T")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -113,6 +114,9 @@ class _ShootingEngine(Engine):
         prepared = self.inner.prepare(control, options)
         self.threaded = self.inner.threaded
         return prepared
+
+    def run_tasks(self, tasks: Sequence[Callable[[], _T]], n_jobs: int | None) -> list[_T]:
+        return self.inner.run_tasks(tasks, n_jobs)
 
     def audit(self, paths: Paths) -> list[str]:
         return self.inner.audit(paths)

@@ -127,7 +127,7 @@ EXACT_BINARY = {
 # These are good to a few units in the last place of their result.
 ROUNDED_UNARY = {
     **named(torch, "sqrt rsqrt reciprocal exp exp2 expm1 log log2 log10 log1p sin cos tan tanh"),
-    **named(torch, "asin acos atan asinh atanh erf erfc sigmoid"),
+    **named(torch, "asin acos atan asinh acosh atanh erf erfc sigmoid"),
     **named(functional, "silu softplus elu leaky_relu"),
     # torch's vector code overflows early.
     "sinh": lambda a: a.clamp(-80, 80).sinh(),
@@ -143,6 +143,7 @@ ROUNDED_BINARY = {
 SUMMED_UNARY = {
     **along("sum prod mean logsumexp var std"),
     **named(torch, "lgamma"),
+    "digamma": lambda a: torch.where((a - a.round()).abs() > 0.2, a, a.abs() + 1).digamma(),
     "gelu": functional.gelu,
     "cumsum": lambda a: a.cumsum(1),
     "softmax": lambda a: a.softmax(1),
@@ -224,7 +225,7 @@ def check_each_step(compiled_all, seed, names=None):
             if step[0] in SUMMED:
                 size = size + (1 + largest[:, None])
                 good |= ~(largest[:, None] < limits.max**0.25)
-            elif step[0] in ("pow", "power_of"):
+            if step[0] in ("pow", "power_of", "more_norms"):  # a power goes through its logarithm
                 size = size * (1 + size.log().abs().nan_to_num(0, 0))
             slack = 16 * limits.eps * size + (4 * limits.tiny if step[0] not in EXACT else 0)
             good |= (found - expected).abs() <= slack + 4 * limits.tiny * limits.eps

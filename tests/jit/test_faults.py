@@ -15,7 +15,14 @@ from numpy.random import SeedSequence
 from scipy import stats
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from rare_is import FunctionControl, MonteCarloEstimator, Problem, load_control, sets
+from rare_is import (
+    FunctionControl,
+    MonteCarloEstimator,
+    Problem,
+    SplittingEstimator,
+    load_control,
+    sets,
+)
 from rare_is._jit import _checked, _rules
 from rare_is._jit._replay import ReplayedFunction
 from rare_is._jit._trace import trace
@@ -181,6 +188,20 @@ def test_new_ground_is_checked_whatever_the_workers():
 
     with pytest.warns(SlowEngineWarning, match="compiled form of drift"):
         np.testing.assert_array_equal(batches(1), batches(3))
+
+
+@pytest.mark.usefixtures("wrong_rule")
+def test_splitting_is_checked_on_ground_that_only_it_reaches():
+    problem = Problem(
+        drift=lambda x: 1e-3 * x.floor() - 1,
+        x0=0.5,
+        sigma=1.0,
+        dt=0.05,
+        target=sets.Box(low=8.0),
+        avoid=sets.Box(high=0.0),
+    )
+    with pytest.raises(ValueError, match="compiled form of drift"):
+        SplittingEstimator(engine="fused", random_state=0).fit(problem).estimate(1000)
 
 
 @pytest.mark.parametrize("style", ["numpy", "twice", "shared"])

@@ -124,14 +124,16 @@ class _Columns:
 
 
 def _converting(original: Function, copies: bool) -> Function:
-    def convert(value: object, dtype: DTypeLike | None = None, **keywords: object) -> object:
+    def convert(value: object, dtype: DTypeLike | None = None, **keywords: int) -> object:
         if not holds_arrays(value):
             return _stand_in(original(value, dtype, **keywords))
         made = apply(tensor, value)
-        assert isinstance(made, Array)
+        if not isinstance(made, Array) or set(keywords) - {"copy", "ndmin"}:
+            raise TypeError(f"a traced array cannot be made with {list(keywords)}")
         kind = made.values.dtype if dtype is None else torch_dtype(dtype)
-        made.values = made.values.to(kind, copy=bool(keywords.pop("copy", copies)), **keywords)  # type: ignore[call-overload]
-        return made
+        values = made.values.to(kind, copy=bool(keywords.get("copy", copies)))
+        missing = keywords.get("ndmin", 0) - values.ndim
+        return Array(values[(None,) * missing] if missing > 0 else values, made.selected)
 
     return convert
 
@@ -145,6 +147,8 @@ def _blank(original: Function) -> Function:
 
 
 def _undispatched(original: Function) -> Function:
+    """scipy's functions hand nothing over, and numpy's do not look into a list."""
+
     def call(*args: object, **keywords: object) -> object:
         function = functools.partial(apply, ROUTINES[original]) if holds_arrays(args) else original
         return function(*args, **keywords)
@@ -159,5 +163,5 @@ _STAND_INS: dict[int, object] = {
     **{id(f): _blank(f) for f in (np.zeros, np.ones, np.full)},
     id(np.empty): _blank(np.zeros),
     id(np.c_): _Columns(),
-    **{id(f): _undispatched(f) for f in ROUTINES if callable(f) and "scipy" in f.__module__},
+    **{id(f): _undispatched(f) for f in ROUTINES if callable(f)},
 }

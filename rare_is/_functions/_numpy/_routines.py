@@ -22,8 +22,10 @@ def _axes(a: Tensor, axis: Axes) -> tuple[int, ...]:
 
 
 def _reduction(reduce: Rule, convert: Callable[[object], Tensor] = tensor) -> Rule:
-    def rule(a: object, axis: Axes = None, *, keepdims: bool = False) -> Tensor:
-        values = convert(a)
+    def rule(
+        a: object, axis: Axes = None, *, dtype: DTypeLike | None = None, keepdims: bool = False
+    ) -> Tensor:
+        values = convert(a) if dtype is None else tensor(a).to(torch_dtype(dtype))
         return reduce(values, _axes(values, axis), keepdims)
 
     return rule

@@ -92,6 +92,7 @@ _PLAIN: dict[str, Rule] = {
     "fmin": _skipping_nan(torch.minimum),
     "conjugate": torch.clone,
     "matmul": _matmul,
+    "vecdot": lambda a, b: (a * b).sum(-1),
     "multiply": _shielded(torch.mul),
     "reciprocal": _shielded(lambda a: a.reciprocal().to(a.dtype)),
     "square": _shielded(torch.square),

@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.random import SeedSequence
 
 from rare_is.engines._seeds import child, stream_name
-from rare_is.engines._workers import run_tasks
 from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.estimators._splitting._runs import Population, Run, Setup
 from rare_is.results._diagnostics import MIN_ESS, tail_index
@@ -57,7 +56,7 @@ def run_many(setup: Setup, sizes: Sequence[int], seed: SeedSequence, n_jobs: int
         for first in range(0, n_runs, together := max(together, 1)):
             group = min(together, n_runs - first), size, child(seed, len(tasks))
             tasks.append(functools.partial(_task, setup, *group))
-    return sum(run_tasks(tasks, n_jobs, threaded=setup.engine.threaded), Pool())
+    return sum(setup.engine.run_tasks(tasks, n_jobs), Pool())
 
 
 def _task(setup: Setup, n_runs: int, size: int, seed: SeedSequence) -> Pool:

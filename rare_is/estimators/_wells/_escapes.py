@@ -10,7 +10,6 @@ from numpy.random import SeedSequence
 
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
-from rare_is.engines._workers import run_tasks
 from rare_is.estimators._splitting._coordinates import coordinate_for
 from rare_is.estimators._splitting._runs import Population, Setup
 from rare_is.estimators._wells._network import Edge
@@ -69,7 +68,7 @@ def _split(runner: Runner, engine: Engine, edge: Edge, starts: np.ndarray) -> Es
         functools.partial(_runs, setup, starts[k : k + together * size], size, k, child(seed, k))
         for k in firsts
     ]
-    *columns, tallies = zip(*run_tasks(tasks, engine.n_jobs, threaded=engine.threaded), strict=True)
+    *columns, tallies = zip(*engine.run_tasks(tasks, engine.n_jobs), strict=True)
     sources, log_weights, times, states = map(np.concatenate, columns)
     return Escapes(sources, log_weights, times, states, sum(tallies, Tally()))
 
