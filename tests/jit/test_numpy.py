@@ -88,7 +88,7 @@ class Well:
 
 POTENTIALS = {
     "lists": lambda x: np.sum([np.cos(k * x[:, 0]) for k in range(3)], axis=0, dtype=float),
-    "gamma": lambda x: np.vecdot(special.gammaln(np.array(x, ndmin=2)), np.arccosh(2 + x * x)),
+    "gamma": lambda x: np.vecdot(special.gammaln(np.array(x + 3, ndmin=2)), np.arccosh(2 + x * x)),
     "well": lambda x: np.square(np.square(x[:, 0]) - 1),
     **{f.__name__: f for f in (pairs, assembled, accumulated, masked, scattered)},
     "instance": Well(),
