@@ -23,7 +23,7 @@ class Heun(Euler):
     def step(self, state: Tensor, t: Tensor, kick: Tensor, dt: Tensor) -> Tensor:
         # The noise is that at the start, as Ito has it, but at the middle of the step's time.
         kicked, first = state + self.scatter.times(state, kick, t + dt / 2), self.velocity(state, t)
-        guess = self._end(Move(state, kicked + first * dt, first, t))
+        guess = self._end(Move(state, kicked + first * dt, first, t, is_guess=True))
         guess = torch.where(guess.abs() < math.inf, guess, state)
         for region in self.absorbing:  # the drift need not be defined where paths have stopped
             guess = torch.where((region._level(guess) > 0)[:, None], guess, state)

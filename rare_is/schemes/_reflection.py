@@ -23,6 +23,8 @@ class Move(NamedTuple):
     goal: Tensor
     velocity: Tensor
     t: Tensor
+    #: It only tells where to take the drift: one bounce will do, and no set stops it.
+    is_guess: bool = False
 
 
 class Billiard:
@@ -45,11 +47,12 @@ class Billiard:
         """Return where the step has got to, and whether that is its end."""
         walls, x, goal = self.walls, move.x, move.goal
         stopped = torch.zeros_like(x[:, 0], dtype=torch.bool)
-        for _ in range(1 if walls.is_convex else _BOUNCES):
+        is_single = walls.is_convex or move.is_guess
+        for _ in range(1 if is_single else _BOUNCES):
             line = goal - x
             share = walls.first_hit(x, line)
             near = x + (share - 2 * margin(x)).clamp_min(0)[:, None] * line
-            caught, place = self._caught(x, line, share)
+            caught, place = (stopped, goal) if move.is_guess else self._caught(x, line, share)
             goal, stopped = torch.where((caught & ~stopped)[:, None], place, goal), stopped | caught
             bounces = ((share < 1) & ~stopped)[:, None]
             at = torch.where(bounces, near, move.x)
@@ -60,7 +63,7 @@ class Billiard:
             goal = torch.where(bounces, goal + rebound * self._conormal(at, move.t, normal), goal)
             x = torch.where(bounces, near, goal)
         is_blocked = walls._level(goal) < 0
-        if not walls.is_convex:
+        if not is_single:
             is_blocked = is_blocked | (walls.first_hit(x, goal - x) < 1)
         return goal, stopped | ~is_blocked | ~(move.goal.sum(1).abs() < torch.inf)
 
@@ -103,6 +106,8 @@ class Fold(Billiard):
             is_out = ((goal < low) | (goal > high)) & (high - low < torch.inf)
             goal = torch.where(is_out, folded, goal)
         goal = torch.minimum(torch.maximum(goal, low), high)
+        if move.is_guess or not self.absorbing:
+            return goal, torch.ones_like(goal[:, 0], dtype=torch.bool)
         line = move.goal - x
         caught, place = self._caught(x, line, self.walls.first_hit(x, line))
         return torch.where(caught[:, None], place, goal), torch.ones_like(caught)

@@ -21,7 +21,7 @@ from rare_is.estimators._shared._iterative import Diverged, Training
 from rare_is.estimators._shared._routes import follows, probe, step_limit
 from rare_is.exact._action._atlas import Atlas, Guide
 from rare_is.exceptions import SimulationError
-from rare_is.problems._seams import inertia_of, stopping_of
+from rare_is.problems._seams import dynamics_of, inertia_of, stopping_of
 
 Start = tuple[str, object] | None
 Fit = Callable[[Engine, Settings, SeedSequence, Start, Easing | None], ControlledTraining]
@@ -101,10 +101,10 @@ class RoutedFit(Training):
             if (light := light_fit(self.engine, settings, self.seed)) is not None:
                 self.has_run_usual = True
                 return light
-            # A route's control knows neither other times to stop at, nor other first velocities.
+            # A route's control knows no other times to stop at or first velocities, and no rebound.
             inertia, stopping = inertia_of(problem), stopping_of(problem)
             is_fixed = not (inertia and inertia.is_maxwell) and "target" not in stopping.absorbing
-            if atlas.is_complete and is_fixed:
+            if atlas.is_complete and is_fixed and dynamics_of(problem).walls is None:
                 return self._mixture(self.led)
         return self._usual()
 
