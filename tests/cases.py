@@ -50,6 +50,9 @@ WALK = catalog.excursion_soft(horizon=10)
 WEAR = pd.DataFrame(
     [[0.9, 0.09, 0.01], [0.3, 0.6, 0.1], [0.5, 0, 0.5]], *[["up", "worn", "down"]] * 2
 )
+TWO_SIDES = catalog.hjb(
+    4, target=~rare_is.sets.Box([-4] + [None] * 3, [4] + [None] * 3), stop_at_target=False
+)
 LINE = np.array([[-1.0], [-0.6], [-0.2]])
 
 #: One for each estimator.
@@ -144,6 +147,7 @@ VARIANTS = {
         "splitting", catalog.inertial_well(0.5, v0=None, horizon=1.0), [[0, 0]]
     ),
     "hjb_walls": _variant("hjb", WELL.replace(walls=rare_is.sets.Box(high=[-1.1]))),
+    "controlled_mixture": _variant("controlled", TWO_SIDES, np.eye(4)[:2], n_knots=None),
     "deep_bsde_steps": _variant("deep_bsde", control="step_networks"),
     "actor_critic_sweeps": _variant("actor_critic", expected="auto", max_iter=12),
     "actor_critic_network": _variant(

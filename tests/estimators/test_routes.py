@@ -51,7 +51,14 @@ def test_a_mixture_weighs_paths_by_its_whole_density(engine):
     assert stats.chisquare(np.bincount(paths._parts), 600 * chances).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("make", [routes.near_ball, routes.near_ball_region, routes.near_ball_cost])
+@pytest.mark.parametrize(
+    "make",
+    [
+        routes.near_ball_region,
+        routes.near_ball_cost,
+        pytest.param(routes.near_ball, marks=pytest.mark.slow),
+    ],
+)
 def test_a_narrow_route_is_sampled(make):
     problem, value = make()
     model = ControlledISEstimator(random_state=1).fit(problem)
@@ -152,3 +159,17 @@ def test_the_minor_channel_is_missed_by_a_control_for_the_other():
         model.fit(problem).estimate()
     direct, upper = model.routes_.path[:2]
     assert direct[:, 1].max() < 0.3 and upper[:, 1].max() > 1.3
+
+
+def test_paths_that_stop_early_are_led_along_the_adjoints():
+    """The first coordinate of a rotated Brownian motion obeys the reflection principle."""
+    normal = np.random.default_rng(0).standard_normal(16)
+    normal /= np.linalg.norm(normal)
+    target = sets.HalfSpace(normal, 5.0) | sets.HalfSpace(-normal, 5.3)
+    problem = Problem(
+        sigma=1.0, x0=np.zeros(16), target=target, horizon=1.0, dt=0.02, scheme="second_order"
+    )
+    model = ControlledISEstimator(random_state=0).fit(problem)
+    result = model.estimate()
+    assert result.reliable and z_score(result, 2 * stats.norm.sf([5, 5.3]).sum()) < 4
+    assert abs(model.control_.frame.axes.numpy() @ normal).item() == pytest.approx(1, abs=1e-3)

@@ -25,7 +25,7 @@ from rare_is.problems._seams import dynamics_of, stepping_of
 from rare_is.results._paths import Paths
 
 #: In up to so many dimensions the usual fit is cheap enough.
-_FEW = 12
+FEW_DIMENSIONS = 12
 #: The efficiency of plain paths that counts as easy, and that at which the fit is done.
 _EASY, _DONE = 0.5, 0.99
 #: A few iterations on paths of up to so many steps take less time than compiling them.
@@ -83,7 +83,7 @@ def _fit_values(control: SplineControl, paths: Paths) -> None:
 def light_fit(engine: Engine, settings: Settings, seed: SeedSequence) -> LightFit | None:
     """Return such a fit, if plain paths already have even weights."""
     problem, steps = engine.problem, stepping_of(engine.problem).horizon_steps
-    if problem.dim <= _FEW:
+    if problem.dim <= FEW_DIMENSIONS:
         return None
     if engine.name == "fused" and steps is not None and steps <= _SHORT:
         engine = make_engine(problem, 1, engine="torch")

@@ -67,6 +67,11 @@ class MixtureFit(DiffusionTraining):
         """Of the last iterations together, since a single large weight tells much."""
         return float(stats.hmean(self.stage.efficiencies[-4:] or [0.0]))
 
+    @property
+    def log_parts(self) -> np.ndarray:
+        """The log of each part's share of Psi."""
+        return self.log_sums - math.log(max(len(self.stage.efficiencies), 1))
+
     def step(self, iteration: int) -> dict[str, object]:
         k = len(self.parts)
         n_paths = self.settings.n_paths or int(np.clip(_PATHS * k, _FEWEST_PATHS, _MOST_PATHS))
@@ -89,9 +94,9 @@ class MixtureFit(DiffusionTraining):
 
     def result(self) -> dict[str, object]:
         parts, starts = copy.deepcopy(self.parts), torch.from_numpy(starts_of(self.engine.problem))
-        for part, log_sum in zip(parts, self.log_sums, strict=True):
+        for part, log_value in zip(parts, self.log_parts, strict=True):
             if isinstance(part, RouteControl):
-                part.calibrate(starts, log_sum - math.log(max(len(self.stage.efficiencies), 1)))
+                part.calibrate(starts, log_value)
         control = self._mixed(parts)
         return {"control_": control, "engine_": self.engine.name, "_easing_": ("heat", 0.0, 1.0)}
 

@@ -1,5 +1,6 @@
 """The course of a fit that knows the problem's routes."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
@@ -12,8 +13,9 @@ from rare_is.controls._route import RouteControl
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
 from rare_is.estimators._controlled import _basis
+from rare_is.estimators._controlled._adjoint import AdjointFit, adjoint_axes
 from rare_is.estimators._controlled._learner import Settings
-from rare_is.estimators._controlled._light import light_fit
+from rare_is.estimators._controlled._light import FEW_DIMENSIONS, light_fit
 from rare_is.estimators._controlled._mixture_fit import MixtureFit
 from rare_is.estimators._controlled._training import ControlledTraining
 from rare_is.estimators._shared._easing import Easing
@@ -30,13 +32,16 @@ Fit = Callable[[Engine, Settings, SeedSequence, Start, Easing | None], Controlle
 _UNSEEN, _LOST = 300.0, 3e-4
 #: Below this efficiency, the other kind of fit is tried too.
 _POOR = 0.03
+#: By how much log Psi may differ from its expansion, by whether the usual fit is cheap.
+_SURPRISE = {True: 0.15, False: 1.0}
 
 
 class RoutedFit(Training):
     """Runs the usual fit, the routes' own controls, or one after the other.
 
     In a few coordinates a spline does best, and gets the company of the routes that it misses. In
-    many, the routes go first, and the usual fit follows only if they fall short. The arguments
+    many, the routes' controls or a spline along their adjoints go first, and the usual fit follows
+    only if those fall short. The arguments
     after `atlas` are those of `usual`.
     """
 
@@ -106,6 +111,10 @@ class RoutedFit(Training):
             is_fixed = not (inertia and inertia.is_maxwell) and "target" not in stopping.absorbing
             if atlas.is_complete and is_fixed and dynamics_of(problem).walls is None:
                 return self._mixture(self.led)
+            axes = adjoint_axes(self.guides) if atlas.is_complete and inertia is None else None
+            if axes is not None and problem.dim > FEW_DIMENSIONS:
+                with contextlib.suppress(SimulationError):
+                    return AdjointFit(axes, self.engine, settings, child(self.seed, "adjoint"))
         return self._usual()
 
     def _usual(self) -> Training:
@@ -133,23 +142,33 @@ class RoutedFit(Training):
     def _go_on_without(self, failed: Training) -> bool:
         if not (isinstance(failed, ControlledTraining) and failed.stage.n_setbacks):
             return False
-        if self.settings.anneal and self._do_routes_count():
+        if isinstance(failed, AdjointFit):
+            self.fit = self._usual()
+        elif self.settings.anneal and self._do_routes_count():
             self.fit = self._mixture(self.led)
         return self.fit is not failed
 
     def _after(self, done: Training) -> Training | None:
         if isinstance(done, MixtureFit):
-            return None if self.has_run_usual or done.efficiency >= _POOR else self._usual()
+            return None if self.has_run_usual or self._suffices(done) else self._usual()
         assert isinstance(done, ControlledTraining)
-        fitted = done.result()
-        control = fitted["control_"]
-        needed = self._needed(
-            control, max(done.stage.efficiency, done.fallback[1] if done.fallback else 0)
-        )
+        reached = max(done.stage.efficiency, done.fallback[1] if done.fallback else 0)
+        if isinstance(done, AdjointFit) and reached < _POOR:
+            return self._usual()
+        self.has_run_usual, fitted = True, done.result()
+        needed = self._needed(control := fitted["control_"], reached)
         if needed:
             return self._mixture([guide.control for guide in needed], control)
         self.fitted = fitted
         return None
+
+    def _suffices(self, done: MixtureFit) -> bool:
+        """Where the Gaussian expansion misjudges Psi, its controls leave heavy tails."""
+        with np.errstate(invalid="ignore"):  # there may be no expansion
+            expected = np.logaddexp.reduce([guide.log_weight for guide in self.guides])
+            surprise = abs(np.logaddexp.reduce(done.log_parts) - expected)
+        is_cheap = self.engine.problem.dim <= FEW_DIMENSIONS
+        return done.efficiency >= _POOR and not surprise > _SURPRISE[is_cheap]
 
     def _needed(self, control: DiffusionControl, reached: float) -> list[Guide]:
         """Return the routes that `control` misses, or follows worse than their own controls."""

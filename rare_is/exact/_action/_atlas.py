@@ -31,6 +31,8 @@ class Guide(NamedTuple):
     states: np.ndarray
     #: The control on the route itself, between its states.
     pushes: np.ndarray
+    #: The gradient of what is left of the action, at each state.
+    adjoints: np.ndarray
     control: DiffusionControl
 
 
@@ -79,6 +81,14 @@ def search(problem: Diffusion) -> Atlas:
             control = ZeroControl(land.dim, land.noise_dim)
         if all(tensor.isfinite().all() for tensor in control.buffers()):
             guides.append(
-                Guide(route.action, log_weight, route.times, route.states, route.controls, control)
+                Guide(
+                    route.action,
+                    log_weight,
+                    route.times,
+                    route.states,
+                    route.controls,
+                    route.adjoints,
+                    control,
+                )
             )
     return Atlas(tuple(guides), found.is_complete and len(guides) == len(found.routes))

@@ -26,7 +26,7 @@ from rare_is.exact._action._sweeps import (
 MOST_ROUTES = 64
 _MOST_ROUNDS = 5
 #: Operations for the whole search: a few seconds' worth.
-_BUDGET = 6e10
+_BUDGET = 3e10
 #: The penalty for missing the target by the whole way there.
 _STIFFNESS = 150.0
 #: Routes whose action is within this of the least keep the search going if they are new.
@@ -82,15 +82,29 @@ class Search:
         for count in range(1, _MOST_ROUNDS + 1):
             # By Good and Turing, about as much is unseen as has been seen just once.
             close = self._close()
-            n_single = sum(self.counts[k] == 1 and self.found[k][0].is_smooth for k in close)
+            # Where the duration is free, a path that has not settled is no news.
+            news = [k for k in close if self.found[k][0].is_smooth or not land.is_free]
+            n_single = sum(self.counts[k] == 1 for k in news)
             self.is_complete = n_single == 0 and len(close) <= MOST_ROUTES
             is_hopeless = self.is_flat or n_single > 12 or self.budget < _BUDGET / 2
             if is_hopeless or count == _MOST_ROUNDS or (self.is_complete and count > 1):
                 break
             self._gather(self._detours([self.found[k][0] for k in close]), 0)
-        self.found.sort(key=lambda pair: pair[0].action)
-        kept = self.found[: MOST_ROUTES if self.is_complete else 8]
-        self.routes = self._polished([path for _, path in kept])
+        self.routes = self._polished(self._chosen())
+
+    def _chosen(self) -> list[Bundle]:
+        """Drop far paths that have not settled; and of a family, all but a few unlike ones."""
+        kept: list[tuple[np.ndarray, Bundle]] = []
+        order = sorted(range(len(self.found)), key=lambda k: self.found[k][0].action)
+        for k in order:
+            route, path = self.found[k]
+            shape = self._outline(route.states, by_length=True)
+            is_far = route.action > self.found[order[0]][0].action + 1.5 * _CLOSE
+            if is_far and not route.is_smooth and self.counts[k] == 1:
+                continue
+            if self.is_complete or not any(_alike(shape, other) for other, _ in kept):
+                kept.append((shape, path))
+        return [path for _, path in kept[: MOST_ROUTES if self.is_complete else 8]]
 
     def _close(self) -> list[int]:
         least = min((route.action for route, _ in self.found), default=0.0)
@@ -149,8 +163,12 @@ class Search:
         """Return random paths, most of which must pass a point far to the side of a known route."""
         land, rng = self.land, self.rng
         bundle = self._random(min(BLOCK * (1 if land.dim == 1 else 2), self.most_paths))
+        # Those that take no detour are hot in every coordinate.
+        bundle.points[: len(bundle.tasks) // 4, :-1] *= np.clip(math.sqrt(land.noise_dim / 2), 1, 4)
         for row in range(len(bundle.tasks) // 4, len(bundle.tasks) if routes else 0):
             outline, way = routes[row % len(routes)].outline, rng.standard_normal(land.dim)
+            if row % 4 and (bent := self._bent(outline)).any():
+                way = bent
             chord = outline[-1] - outline[0]
             length = max(float(np.linalg.norm(chord)), 6.0)
             way -= chord * (way @ chord) / length**2 * (land.dim > 1)
@@ -159,6 +177,19 @@ class Search:
             bundle.tasks[row, [AIM, AIM_STEP]] = 10, math.ceil(rng.uniform(0.4, 0.8) * land.n_steps)
             bundle.points[row, :-1] *= 0.3
         return bundle
+
+    def _bent(self, outline: np.ndarray) -> np.ndarray:
+        """Return a random direction in which the drift or the cost is not linear, or zeros.
+
+        Only there can another channel lie, and among many coordinates chance would not point there.
+        """
+        land, rng = self.land, self.rng
+        y = outline[rng.integers(len(outline))] + 2 * rng.standard_normal((2, land.dim))
+        rows = np.column_stack([y * land.spread, np.zeros((2, land.noise_dim + 1))])
+        weights = np.r_[rng.standard_normal(land.dim) / land.spread, rng.standard_normal(2)]
+        slopes = land.field(rows, np.tile(weights, (2, 1)))[1][:, : land.dim] * land.spread
+        change = np.nan_to_num(slopes[0] - slopes[1], posinf=0, neginf=0)
+        return change * (np.linalg.norm(change) > 1e-5 * np.linalg.norm(slopes))
 
     def _descend(
         self, descent: Descent, bundle: Bundle, rows: np.ndarray, most: int, tolerance: float
@@ -214,7 +245,7 @@ class Search:
                 slack=gradients[row, :-1].reshape(noise.shape),
                 multiplier=force,
                 is_smooth=bool(slack < 0.03) and not self.is_flat,
-                outline=self._outline(states[row]),
+                outline=self._outline(states[row], land.is_free and not land.is_forced),
             )
             found.append((row, route))
         return found
@@ -225,21 +256,20 @@ class Search:
             return False
         return bool((self.land.at_end(states[:-1], 0.0)[0] < -0.05 * self.land.gap).any())
 
-    def _outline(self, states: np.ndarray) -> np.ndarray:
+    def _outline(self, states: np.ndarray, by_length: bool) -> np.ndarray:
         """Return some points along the path, in standard deviations."""
         y = states / self.land.spread
         along = np.arange(len(y), dtype=float)
-        if self.land.is_free and not self.land.is_forced:  # then it may linger anywhere
+        if by_length:  # for a path that may linger anywhere
             along = 1e-9 * along + np.r_[0, np.linalg.norm(np.diff(y, axis=0), axis=1).cumsum()]
         place = np.interp(np.linspace(0.1, 1, 16) * along[-1], along, np.arange(len(y)))
         before = place.astype(int).clip(0, len(y) - 2)
         return y[before] + (place - before)[:, None] * (y[before + 1] - y[before])
 
     def _same(self, a: Route, b: Route) -> bool:
-        distances = np.linalg.norm(a.outline - b.outline, axis=1)
         if self.land.is_free:
-            length = np.linalg.norm(a.outline[-1] - a.outline[0])
-            return bool(distances.max() < 0.2 * length + 0.1 and distances[-1] < 0.1 * length + 0.1)
+            return _alike(a.outline, b.outline)
+        distances = np.linalg.norm(a.outline - b.outline, axis=1)
         if len(self.land.starts) > 1:
             return bool(distances[-1] < 0.25 and distances[8:].max() < 1)
         # A narrow well may lie just beside a wide one.
@@ -268,3 +298,9 @@ class Search:
             if not any(map(functools.partial(self._same, route), kept)):
                 kept.append(route)
         return kept
+
+
+def _alike(a: np.ndarray, b: np.ndarray) -> bool:
+    """Tell whether two outlines differ by little beside their length."""
+    distances, length = np.linalg.norm(a - b, axis=1), np.linalg.norm(a[-1] - a[0])
+    return bool(distances.max() < 0.2 * length + 0.1 and distances[-1] < 0.1 * length + 0.1)
