@@ -64,3 +64,17 @@ def restated(
     if hasattr(problem, "v0"):
         other._set(**dict(zip(("x0", "v0"), np.hsplit(starts, 2), strict=True)))
     return other
+
+
+def started_at(problem: Q, start: np.ndarray) -> Q:
+    """Return `problem` from one other state (d,), unchecked.
+
+    With inertia, positions alone get the problem's own velocities.
+    """
+    other, velocities = copy.copy(problem), problem._starts[:, len(start) :]
+    velocities = velocities if velocities.size else velocities[:1]
+    starts = np.hstack([np.tile(start, (len(velocities), 1)), velocities])
+    other._set(x0=start, _starts=starts.astype(problem._starts.dtype))
+    if hasattr(problem, "v0") and not velocities.size:
+        other._set(**dict(zip(("x0", "v0"), np.hsplit(start, 2), strict=True)))
+    return other

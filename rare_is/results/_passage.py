@@ -78,6 +78,8 @@ class PassageEstimate(Estimate):
         if len(parts) < len(given):
             raise TypeError("A mean passage time can only be merged with other passage times.")
         largest = max(parts, key=lambda part: part.n_paths)
+        if exact := [part for part in parts if not part.n_paths]:
+            return exact[0]
         return PassageEstimate._of(Estimate.merge(*parts), largest._stays)
 
     def to_series(self) -> pd.Series:

@@ -1,25 +1,39 @@
 """The recommended estimator."""
 
+import functools
 import os
-from typing import Any
+from typing import Any, cast
 
 from numpy.random import SeedSequence
+from sklearn.base import clone
 
 from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is.controls._network import check_hidden
+from rare_is.engines._seeds import child
 from rare_is.estimators._controlled._diffusion import DiffusionFit
 from rare_is.estimators._controlled._inertial import InertialFit
 from rare_is.estimators._controlled._learner import Settings
 from rare_is.estimators._controlled._routed import RoutedFit
 from rare_is.estimators._controlled._training import ControlledTraining
+from rare_is.estimators._shared._base import SCORE_PATHS
 from rare_is.estimators._shared._easing import Easing
+from rare_is.estimators._shared._features import wrapped_features
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
 from rare_is.estimators._shared._learning import ValueMixin
+from rare_is.estimators._shared._waves import Budget, progress_bar
+from rare_is.estimators._wells._committor import is_committor, lingers
+from rare_is.estimators._wells._drawing import draw
+from rare_is.estimators._wells._network import Network
+from rare_is.estimators._wells._planning import Planner, attributes
+from rare_is.estimators._wells._runner import Runner
+from rare_is.estimators._wells._survey import survey
 from rare_is.exact._action._atlas import Atlas, atlas_of
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
 from rare_is.problems._langevin import LangevinProblem
+from rare_is.problems._question import Question
 from rare_is.problems._seams import fingerprint
+from rare_is.results._estimate import Estimate
 
 #: How the fit of each kind of problem begins.
 _FITS: dict[type[BaseProblem], type[ControlledTraining]] = {
@@ -35,6 +49,10 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
 
     It starts from an easier problem (more noise, or a larger target), hardens it step by step,
     and places its basis where the paths go. It needs no starting guess and no domain.
+
+    Where a committor's paths wait in wells on the way, it goes from well to well as
+    `FirstPassageEstimator` does. `control_` then serves the last escape alone, and `history_` has
+    a row for each. `control="spline"` insists on one control.
 
     Parameters
     ----------
@@ -160,6 +178,53 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
 
     _problem_types = tuple(_FITS)
     _easing_: tuple[str, float, float]
+
+    #: Where paths wait in wells on the way between two sets, the ways from well to well.
+    _network_: Network | None = None
+
+    @property
+    def _reweights(self) -> bool:  # type: ignore[override]
+        return self._network_ is None
+
+    def _fit(
+        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
+    ) -> dict[str, object]:
+        is_guided = self.control != "auto" or self._given_start() or self.checkpoint is not None
+        if is_guided or not is_committor(problem):
+            return self._fit_control(problem, seed, n_jobs)
+        runner = self._runner(problem, child(seed, "wells"), n_jobs)
+        if lingers(runner):
+            features = [] if self.features is None else wrapped_features(self.features, problem)
+            if (found := survey(runner, chart := runner.kind.chart(features))).cores:
+                inner = clone(self).set_params(verbose=False, reference=None)
+                inner.routes = self.routes and chart.has_room
+                learn = functools.partial(inner._fit_control, n_jobs=n_jobs)
+                with progress_bar(self.verbose, "fit", None, "edge") as bar:
+                    planner = Planner(runner, learn, "auto", bar)
+                    return attributes(planner.plan(found, is_chance=True), runner, planner.rows)
+        return self._fit_control(problem, seed, n_jobs)
+
+    def _fit_control(
+        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
+    ) -> dict[str, object]:
+        return super()._fit(problem, seed, n_jobs)
+
+    def _runner(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> Runner:
+        return Runner(cast(Question, problem), functools.partial(self._engine, n_jobs=n_jobs), seed)
+
+    def _estimate(
+        self, problem: BaseProblem, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> Estimate:
+        if self._network_ is None:
+            return super()._estimate(problem, budget, seed, n_jobs)
+        return draw(self._network_, self._runner(problem, seed, n_jobs), budget, self.verbose)[0]
+
+    def _scoring_estimate(self, problem: BaseProblem, seed: SeedSequence) -> Estimate:
+        return self._estimate(problem, Budget(SCORE_PATHS), seed, self._n_jobs(None))
+
+    @property
+    def _is_warm(self) -> bool:
+        return super()._is_warm and self._network_ is None
 
     def _start(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> Training:
         settings = Settings(

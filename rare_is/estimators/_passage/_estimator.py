@@ -1,46 +1,50 @@
 """The estimator of mean first-passage times."""
 
 import copy
+import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from numpy.random import SeedSequence
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from rare_is._util._quiet import quiet
 from rare_is._util._types import DeviceLike, DTypeLike, RandomState
 from rare_is._util._validation import check_choice
-from rare_is.controls._base import Control
-from rare_is.engines._seeds import child
+from rare_is.engines._choice import neutral_control
 from rare_is.estimators._controlled._estimator import ControlledISEstimator
 from rare_is.estimators._controlled._learner import Features
+from rare_is.estimators._passage._chains import exact_time, tally_of_times
 from rare_is.estimators._shared._base import SCORE_PATHS, RareEventEstimator
 from rare_is.estimators._shared._features import wrapped_features
-from rare_is.estimators._shared._waves import Budget, progress_bar
+from rare_is.estimators._shared._starts import exactly
+from rare_is.estimators._shared._waves import Budget, draw_estimate, progress_bar
 from rare_is.estimators._wells._drawing import draw
 from rare_is.estimators._wells._kinds import KINDS
 from rare_is.estimators._wells._network import Network, Part
-from rare_is.estimators._wells._planning import Planner
+from rare_is.estimators._wells._planning import Planner, attributes
 from rare_is.estimators._wells._renewal import Solution
 from rare_is.estimators._wells._runner import LOST, RUNNING, START, TARGET, Runner
 from rare_is.estimators._wells._survey import survey
 from rare_is.estimators._wells._visits import marked_starts
 from rare_is.exceptions import SimulationError
 from rare_is.problems._base import BaseProblem
+from rare_is.problems._chain import ChainProblem
 from rare_is.problems._question import COSTS, Question
-from rare_is.problems._seams import is_time_dependent, stopping_of, with_fixed_step
+from rare_is.problems._seams import chain_of, is_time_dependent, stopping_of, with_fixed_step
 from rare_is.results._estimate import Estimate
 from rare_is.results._passage import PassageEstimate, Stay
 from rare_is.results._paths import Paths
 
 _METHODS = ("auto", "control", "splitting", "plain")
 _PLAIN_PATHS = 64
+#: Steps after which a chain's plain path is cut, by whether its states are listed.
+_MOST_STEPS = {True: 10**9, False: 10**5}
+
+Posed = Question | ChainProblem
 
 
-class FirstPassageEstimator(RareEventEstimator):
+class FirstPassageEstimator(RareEventEstimator[Posed]):
     """Estimates the mean time until a path first enters the target, and so the rate.
 
     It finds the wells in which paths linger. Paths are followed plainly until they have settled in
@@ -62,7 +66,7 @@ class FirstPassageEstimator(RareEventEstimator):
     ----------
     problem_ : problem
     method_ : str
-        "control", "splitting" or "plain".
+        "control", "splitting" or "plain"; "exact" for a chain whose states could be listed.
     cores_ : ndarray of shape (n_cores, d)
         The centre of each well.
     control_ : Control
@@ -84,9 +88,12 @@ class FirstPassageEstimator(RareEventEstimator):
     '8e+10'
     """
 
-    _problem_types = tuple(KINDS)
+    _problem_types = (*KINDS, ChainProblem)
     _reweights = False
     _network_: Network
+    _exact_: PassageEstimate | None
+    method_: str
+    cores_: np.ndarray
 
     def __init__(
         self,
@@ -150,8 +157,10 @@ class FirstPassageEstimator(RareEventEstimator):
     def _runner(self, problem: Question, seed: SeedSequence, n_jobs: int | None) -> Runner:
         return Runner(problem, lambda version: self._engine(version, n_jobs), seed)
 
-    def _fit(self, problem: Question, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
+    def _fit(self, problem: Posed, seed: SeedSequence, n_jobs: int | None) -> dict[str, object]:
         method = check_choice("method", self.method, _METHODS)
+        if isinstance(problem, ChainProblem):
+            return self._fit_chain(problem, method)
         features = [] if self.features is None else wrapped_features(self.features, problem)
         runner, rows = self._runner(problem, seed, n_jobs), list[dict[str, object]]()
         if is_time_dependent(problem) and method in ("control", "splitting"):
@@ -159,47 +168,66 @@ class FirstPassageEstimator(RareEventEstimator):
                 f"method={method!r} needs dynamics that do not change with time, but a function "
                 "takes t. Use method='plain', or make the time a coordinate."
             )
-
-        chart = runner.kind.chart(features)
-        has_routes = chart.has_room
-
-        def learn(escape: Question) -> tuple[Control, int]:
-            names = ("features", "engine", "device", "dtype")
-            inner = ControlledISEstimator(
-                routes=has_routes, **{name: getattr(self, name) for name in names}
-            )
-            with quiet(ConvergenceWarning):  # the escapes themselves tell how good it is
-                fitted = inner._fit(escape, child(runner.stream(), "control"), n_jobs)
-            return fitted["control_"], fitted["n_iter_"]
-
         with progress_bar(self.verbose, "fit", None, "edge") as bar:
             network = None
             if method != "plain" and not is_time_dependent(problem):
-                found = survey(runner, chart)
-                if found.cores:
+                chart = runner.kind.chart(features)
+                if (found := survey(runner, chart)).cores:
+                    names = ("features", "engine", "device", "dtype")
+                    settings = {name: getattr(self, name) for name in names}
+                    inner = ControlledISEstimator(routes=chart.has_room, **settings)
+                    learn = functools.partial(inner._fit_control, n_jobs=n_jobs)
                     planner = Planner(runner, learn, method, bar)
                     network, rows = planner.plan(found, is_chance=False), planner.rows
             network = network or _plain(runner)
-        edges = [edge for (_, goal), edge in network.edges.items() if goal == TARGET]
         kinds = {"splitting" if e.control is None else "control" for e in network.edges.values()}
-        return {
-            "control_": (edges[-1].control if edges else None) or runner.neutral,
+        return attributes(network, runner, rows) | {
             "method_": min(kinds, default="plain"),
             "cores_": np.array([core.center for core in network.cores]).reshape(-1, problem.dim),
-            "history_": (history := pd.DataFrame(rows)),
-            "n_iter_": int(history["n_iter"].sum()) if rows else 0,
-            "engine_": runner.engine.name,
-            "_network_": network,
+        }
+
+    def _fit_chain(self, problem: ChainProblem, method: str) -> dict[str, object]:
+        if method == "splitting":
+            raise ValueError(
+                "method='splitting' needs a distance to the target, which a chain lacks. Use "
+                "method='auto', which is exact where the states can be listed, or 'plain'."
+            )
+        exact = None if method == "plain" else exact_time(problem)
+        return {
+            "control_": neutral_control(problem),
+            "method_": "plain" if exact is None else "exact",
+            "cores_": np.zeros((0, problem.dim)),
+            "history_": pd.DataFrame(),
+            "n_iter_": 0,
+            "engine_": self._engine(problem, None).name,
+            "_network_": Network(False),
+            "_exact_": exact,
         }
 
     def _estimate(
-        self, problem: Question, budget: Budget, seed: SeedSequence, n_jobs: int | None
+        self, problem: Posed, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> PassageEstimate:
-        runner = self._runner(problem, seed, n_jobs)
-        result, solution = draw(self._network_, runner, budget, self.verbose)
-        return PassageEstimate._of(result, _stays(self.cores_, solution))
+        if not isinstance(problem, ChainProblem):
+            runner = self._runner(problem, seed, n_jobs)
+            result, solution = draw(self._network_, runner, budget, self.verbose)
+            return PassageEstimate._of(result, _stays(self.cores_, solution))
+        if self._exact_ and (
+            exact := self._exact_ if problem is self.problem_ else exact_time(problem)
+        ):
+            return exact
+        most = _MOST_STEPS[chain_of(problem).listed() is not None]
+        problem = problem.replace(max_steps=problem.max_steps or most)
+        engine, control = self._engine(problem, n_jobs), neutral_control(problem)
+        result = draw_estimate(engine, control, budget, seed, self.verbose, tally_of_times)
+        return PassageEstimate._of(result)
 
-    def _scoring_estimate(self, problem: Question, seed: SeedSequence) -> Estimate:
+    def _at_once(self, log_value: float) -> PassageEstimate:
+        return PassageEstimate._of(exactly(-math.inf))
+
+    def _score(self, problem: Posed, seed: SeedSequence) -> float:
+        return 0.0 if self.method_ == "exact" else super()._score(problem, seed)
+
+    def _scoring_estimate(self, problem: Posed, seed: SeedSequence) -> Estimate:
         return self._estimate(problem, Budget(SCORE_PATHS), seed, self._n_jobs(None))
 
 
@@ -254,7 +282,7 @@ def _plain(runner: Runner) -> Network:
     return Network(False, shares={Part(START, START): 1.0}, length=paths.n_steps.sum() / n_arrived)
 
 
-def _stays(centers: Sequence[np.ndarray], solution: Solution) -> tuple[Stay, ...]:
+def _stays(centers: np.ndarray, solution: Solution) -> tuple[Stay, ...]:
     found = []
     for place, center in enumerate(centers):
         nodes = [n for n, log in solution.visits.items() if n[0] == place and log[0] > -math.inf]

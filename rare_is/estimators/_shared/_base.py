@@ -2,11 +2,13 @@
 
 import abc
 import copy
+import dataclasses
 import functools
 import inspect
 import math
+import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
@@ -28,9 +30,17 @@ from rare_is.engines._traced import resolve_device
 from rare_is.engines._workers import check_n_jobs
 from rare_is.estimators._control_variates import variate_run
 from rare_is.estimators._shared._routes import guarded, table_of_routes
+from rare_is.estimators._shared._starts import (
+    FromStart,
+    exactly,
+    log_values_at_once,
+    moved,
+    read_starts,
+    table,
+)
 from rare_is.estimators._shared._step_choice import with_chosen_step
 from rare_is.estimators._shared._step_ladder import with_step_treated
-from rare_is.estimators._shared._waves import Budget, draw_estimate
+from rare_is.estimators._shared._waves import Budget, draw_estimate, progress_bar
 from rare_is.exceptions import ReliabilityWarning
 from rare_is.problems._base import BaseProblem, unpack
 from rare_is.problems._diffusion import Problem
@@ -189,6 +199,49 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
                 result = guarded(result, engine, self.control_, seed)
         return warn_if_unreliable(result)
 
+    def estimate_at(
+        self,
+        X: ArrayLike,
+        n_paths: int | None = None,
+        *,
+        rtol: float | None = None,
+        max_time: float | None = None,
+        random_state: RandomState = None,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the value from each of many starts, with one fit: a committor profile, say.
+
+        The control serves best where the fit's paths went, so give the problem's `x0` several
+        starts if these lie far from it. One warning counts the rows that are not `reliable`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, d)
+            Starts, at time 0. One inside a set that stops paths gets its exact value. With
+            inertia they are positions, which get the problem's own velocities, or states (n, 2 d).
+        n_paths, rtol : optional
+            As in `estimate`, for each start.
+        max_time : float, optional
+            Seconds, for all starts together.
+        random_state, n_jobs : optional
+            As in `estimate`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each start, with the columns of `Estimate.to_series`: `value`, `stderr`,
+            `reliable` and so on.
+        """
+        check_is_fitted(self)
+        budget, starts = Budget.checked(n_paths, rtol, max_time), read_starts(self.problem_, X)
+        seed = self._seed("estimate_at", self.problem_, self._stream_, random_state)
+        with autograd_on():
+            rows = table(self._from_each(starts, budget, seed, self._n_jobs(n_jobs)), X)
+        if doubts := [notes for notes in rows["warnings"] if notes]:
+            message = f"{len(doubts)} of {len(rows)} rows are not reliable. The first: "
+            warnings.warn(message + " ".join(doubts[0]), ReliabilityWarning, stacklevel=2)
+        return rows
+
     def sample(
         self, n_paths: int, *, random_state: RandomState = None, n_jobs: int | None = None
     ) -> Paths:
@@ -302,6 +355,36 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
         """Return `_estimate`, with the time step's error removed or measured where that is due."""
         run = functools.partial(self._estimate, n_jobs=n_jobs)
         return with_step_treated(run, problem, budget, seed, extrapolate)
+
+    def _from_each(
+        self, starts: np.ndarray, budget: Budget, seed: SeedSequence, n_jobs: int | None
+    ) -> Iterator[Estimate]:
+        view, engines, own = copy.copy(self), dict[object, Engine](), self.problem_
+        vars(view)["verbose"], known = False, log_values_at_once(own, starts)
+        deadline, n_left = time.time() + (budget.max_time or math.inf), int(np.isnan(known).sum())
+
+        def engine_from(start: np.ndarray, version: BaseProblem, n_jobs: int | None) -> FromStart:
+            if (step := repr(stepping_of(version).dt)) not in engines:
+                engines[step] = self._engine(version, n_jobs)
+            return FromStart(engines[step], start)
+
+        with progress_bar(getattr(self, "verbose", False), "estimate", len(starts), "start") as bar:
+            for index, (start, log_value) in enumerate(zip(starts, known, strict=True)):
+                if np.isnan(log_value):
+                    spare = budget.max_time and max((deadline - time.time()) / n_left, 1e-3)
+                    share, n_left = dataclasses.replace(budget, max_time=spare), n_left - 1
+                    if self._reweights:
+                        vars(view)["_engine"] = functools.partial(engine_from, start)
+                    problem = own if self._reweights else moved(own, start)
+                    run = view._answer if getattr(own, "dt", None) == "auto" else view._estimate
+                    yield run(problem, share, child(seed, index), n_jobs)
+                else:
+                    yield self._at_once(log_value)
+                bar.update()
+
+    def _at_once(self, log_value: float) -> Estimate:
+        """Return the answer for a start that lies in a set, where Psi has that log."""
+        return exactly(log_value)
 
     def _with_step(self, problem: BaseProblem, n_jobs: int | None) -> BaseProblem:
         return with_chosen_step(problem, functools.partial(self._engine, n_jobs=n_jobs))

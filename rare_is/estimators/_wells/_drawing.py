@@ -10,7 +10,7 @@ from rare_is.engines._seeds import stream_name
 from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.estimators._wells._escapes import REPLICAS
 from rare_is.estimators._wells._network import SETTLED, Network, Part
-from rare_is.estimators._wells._planning import influence, named
+from rare_is.estimators._wells._planning import named
 from rare_is.estimators._wells._renewal import (
     N_GROUPS,
     Key,
@@ -21,6 +21,7 @@ from rare_is.estimators._wells._renewal import (
     variance,
 )
 from rare_is.estimators._wells._runner import AVOID, Runner
+from rare_is.estimators._wells._shares import influence, shared_out
 from rare_is.estimators._wells._visits import Visits
 from rare_is.results._diagnostics import MIN_ESS, diagnose, tail_index
 from rare_is.results._estimate import Estimate
@@ -44,6 +45,7 @@ def draw(
     budget = Budget(DEFAULT_PATHS) if budget.is_empty else budget
     began, max_time, patience = time.time(), budget.max_time or math.inf, runner.patience
     runner.cores, runner.deadline = network.cores, began + 2 * max_time + 2
+    shares = network.shares
     visits, largest = Visits(network, runner), _LARGEST_WAVE / runner.problem.dim
     largest = max(min(largest, patience / 2 / network.length), _FIRST_WAVE[0])
     size = int(np.clip(patience / 100 / network.length, *_FIRST_WAVE))
@@ -51,15 +53,21 @@ def draw(
         size = int(largest)
     size = min(size, budget.n_paths or size)
     if len(network.cores) > 1:  # the states that the fit saw must not be shared by all runs
-        visits.sweep(_sizes(network, size // 2), N_GROUPS)
+        visits.sweep(_sizes(network, shares, size // 2), N_GROUPS)
         visits.forget()
     with progress_bar(verbose, "estimate", budget.n_paths, "path") as bar:
         while size > 0:
             wave_began = time.time()
-            visits.sweep(_sizes(network, size), N_GROUPS)
+            visits.sweep(_sizes(network, shares, size), N_GROUPS)
             result, solution, shortfall = _judged(visits)
             bar.set_postfix_str(f"{result.value:.5g} +- {result.relative_error:.2%}", refresh=False)
             bar.update(result.n_paths - bar.n)
+            if network.cores:  # another start, or another step, may call for other shares
+                best = shared_out(visits)[0]
+                shares = {
+                    p: 0.8 * best.get(p, 0.0) + 0.2 * network.shares.get(p, 0.0)
+                    for p in best | shares
+                }
             n, now = result.n_paths, time.time()
             needed = math.inf
             if budget.rtol is not None:
@@ -76,18 +84,18 @@ def draw(
             affordable = (began + max_time - now) / (now - wave_began) * size
             left = (budget.n_paths or math.inf) - n
             size = int(min(max(1.1 * needed - n, n / 8), 7 * n, affordable, left, largest))
-            is_small = size < 4 * sum(_sizes(network, 0).values()) and size < left
-            if n >= needed or result.n_truncated > n / 2 or (is_small and affordable < n / 8):
+            is_small = size < 4 * sum(_sizes(network, shares, 0).values()) and size < left
+            if n >= needed or result.n_truncated > n / 200 or (is_small and affordable < n / 8):
                 break
     return dataclasses.replace(result, _streams=frozenset([stream_name(runner.seed)])), solution
 
 
-def _sizes(network: Network, total: int) -> dict[Part, int]:
+def _sizes(network: Network, shares: dict[Part, float], total: int) -> dict[Part, int]:
     """Share out `total` paths, or as many more as it takes for each part to fill its groups."""
-    if len(network.shares) == 1:
-        return dict.fromkeys(network.shares, max(total, 1))
+    if len(shares) == 1:
+        return dict.fromkeys(shares, max(total, 1))
     sizes, loose = {}, []
-    for part, share in network.shares.items():
+    for part, share in shares.items():
         is_split = part.goal is not None and network.edges[part.place, part.goal].control is None
         sizes[part] = N_GROUPS * max(int(share * total / N_GROUPS), REPLICAS if is_split else 1)
         loose += [] if is_split else [part]

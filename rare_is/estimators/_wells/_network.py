@@ -54,3 +54,8 @@ class Network(Stored):
     log_visits: dict[tuple[int, int], float] = dataclasses.field(default_factory=dict)
     #: Reasons for distrust that the fit found.
     notes: tuple[str, ...] = ()
+
+    def longest(self, tick: float) -> float:
+        """Return the time at which to give up a path that has come to no place yet."""
+        usual = max((core.settling for core in self.cores), default=self.length * tick)
+        return max(300 * usual, 1e6 * tick)

@@ -3,12 +3,16 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
+from numpy.random import SeedSequence
+from sklearn.exceptions import ConvergenceWarning
 from tqdm.auto import tqdm
 
+from rare_is._util._quiet import quiet
 from rare_is._util._validation import shown
 from rare_is.controls._base import Control
 from rare_is.estimators._wells._chart import evaluated
@@ -19,26 +23,20 @@ from rare_is.estimators._wells._renewal import (
     N_GROUPS,
     Key,
     added,
-    influences,
     solve,
     totals,
-    variance,
 )
 from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, TARGET, Runner
+from rare_is.estimators._wells._shares import DEARNESS, shared_out
 from rare_is.estimators._wells._survey import Survey, heated
 from rare_is.estimators._wells._visits import Visits, log_sums, marked_starts
 from rare_is.exceptions import SimulationError
 from rare_is.problems._question import Question
 from rare_is.results._diagnostics import diagnose, tail_index
 
-#: Fits a control to a problem, and tells in how many iterations.
-Learn = Callable[[Question], tuple[Control, int]]
-
 _PILOT, _PILOT_STARTS, _TRIAL = 512, 4096, 1024
 #: In units of `Engine.patience`, the steps for one event at which it is as well to wait for it.
 _CHEAP = 1e-5
-#: What a step under a control, and one in splitting, costs beside a plain one.
-_DEARNESS = {"control": 3.0, "splitting": 3.0}
 #: An edge with a smaller path relative error is not tried in other ways.
 _GOOD = 3.0
 #: A part whose influence on the value is smaller than this is left to plain paths.
@@ -61,7 +59,8 @@ class Planner:
     """Builds a `Network`. `method` is "auto", "control" or "splitting"."""
 
     runner: Runner
-    learn: Learn
+    #: A control is fitted to each escape by this function, which returns fitted attributes.
+    learn: Callable[[Question, SeedSequence], Mapping[str, object]]
     method: str
     bar: tqdm
 
@@ -164,7 +163,7 @@ class Planner:
             self.network.edges[place, goal] = best.edge
 
     def _try(self, place: int, goal: int, method: str, marks: Marks | None) -> Trial:
-        runner, n_iter = self.runner, 0
+        runner, n_iter = self.runner, cast(object, 0)
         self.bar.set_postfix_str(f"{method} from {named(place)} to {named(goal)}")
         cloud = runner.starts(_PILOT) if place == START else self.network.cores[place].cloud
         n = _TRIAL * 2 if method == "control" else N_GROUPS * REPLICAS
@@ -173,7 +172,9 @@ class Planner:
         edge, trial = Edge(marks, None), Trial(None, math.inf)
         try:
             if method == "control":
-                edge.control, n_iter = self.learn(problem)
+                with quiet(ConvergenceWarning):  # the escapes themselves tell how good it is
+                    fitted = self.learn(problem, runner.stream())
+                edge.control, n_iter = cast(Control, fitted["control_"]), fitted["n_iter_"]
             elif marks is not None:
                 edge.lifetime = 2 / float(np.mean(evaluated(marks, cloud)))
             engine = runner.cached((place, goal, marks), lambda: problem)
@@ -183,7 +184,7 @@ class Planner:
         else:
             edge.length, error_ = tally.n_steps / n, tally.path_relative_error
             doubt = 100.0 if diagnose(tally, tail_index(tally)) else 1.0
-            cost = (error_**2 + 0.1) * edge.length * _DEARNESS[method] * doubt
+            cost = (error_**2 + 0.1) * edge.length * DEARNESS * doubt
             trial = Trial(edge, cost, error_ * doubt) if tally.n_counted else trial
         row = {"source": named(place), "goal": named(goal), "method": method, "n_iter": n_iter}
         seconds = time.perf_counter() - self.began
@@ -230,54 +231,29 @@ class Planner:
             self._pilot(2)
 
     def _share_out(self) -> float:
-        """Size each part by its variance and its cost. Return the work for a variance of 1."""
+        """Complete the network from the last pilot. Return the work for a variance of 1."""
         network, visits = self.network, self.visits
-        slopes, needs = influences(network, visits.sums), {}
-        weights = {part: influence(part, slopes) for part in visits.tallies}
-        for part, tally in visits.tallies.items():
-            # The last way out of a well has no influence if few paths come there, but it must stay.
-            if part.goal is not None and (weights[part] > _NEGLIGIBLE or part.origin == SETTLED):
-                needs[part] = (weights[part] * min(tally.relative_error, 1)) ** 2
-        for part in visits.tallies:
-            if part.goal is None:
-                own = {key: slope for key, slope in slopes.items() if key.place == part.place}
-                whole = min(variance(visits.sums, own), 1.0)
-                escaping = sum(
-                    need
-                    for p, need in needs.items()
-                    if p.place == part.place and p.goal is not None
-                )
-                needs[part] = max(whole - escaping, 0.2 * whole)
-        sizes, steps = {}, {}
-        for part, need in needs.items():
-            tally = visits.tallies[part]
-            steps[part] = tally.n_steps / tally.n_paths
-            price = (steps[part] + 50) * (1 if part.goal is None else _DEARNESS["control"])
-            sizes[part] = math.sqrt(need * tally.n_paths / price) + 1e-12
-        total = sum(sizes.values())
-        network.shares = {part: size / total for part, size in sizes.items()}
-        network.length = sum(share * steps[part] for part, share in network.shares.items())
-        network.edges = {
-            way: edge
-            for way, edge in network.edges.items()
-            if any((p.place, p.goal) == way for p in needs)
-        }
-        network.entries = {
-            way: states[:: 1 + len(states) // 256] for way, states in visits.entries.items()
-        }
+        network.shares, network.length, work = shared_out(visits, _NEGLIGIBLE)
+        used = {(part.place, part.goal) for part in network.shares}
+        network.edges = {way: edge for way, edge in network.edges.items() if way in used}
+        network.entries = {way: x[:: 1 + len(x) // 256] for way, x in visits.entries.items()}
         network.rates, network.log_visits = self._rates, visits.log_visits
-        spread = sum(
-            need * visits.tallies[p].n_paths / network.shares[p] for p, need in needs.items()
-        )
-        return spread * network.length
+        return work
 
 
-def influence(part: Part, slopes: dict[Key, float]) -> float:
-    """Return by how much of its own relative error a part's mean moves the value."""
-    if part.goal is None:
-        return abs(slopes.get(Key("time", part.place, part.origin), 0.0))
-    names = ("left", "marked") if part.origin == SETTLED else ("marked",)
-    return abs(sum(slopes.get(Key(name, *part), 0.0) for name in names))
+def attributes(
+    network: Network, runner: Runner, rows: list[dict[str, object]]
+) -> dict[str, object]:
+    """Return the fitted attributes of an estimator that has a network."""
+    controls = [edge.control for (_, goal), edge in network.edges.items() if goal == TARGET]
+    history = pd.DataFrame(rows)
+    return {
+        "control_": (controls[-1] if controls else None) or runner.neutral,
+        "history_": history,
+        "n_iter_": int(history["n_iter"].sum()) if rows else 0,
+        "engine_": runner.engine.name,
+        "_network_": network,
+    }
 
 
 def named(place: int) -> str:

@@ -119,7 +119,7 @@ class Visits:
         times, tally = np.zeros(n), Tally()
         if place == START:
             ends, leg = runner.located(states, START, RUNNING), math.inf
-            durations = np.full(n, math.inf)
+            durations = np.full(n, runner.kind.rounded(self.network.longest(runner.kind.tick)))
         else:
             ends = np.full(n, RUNNING)
             leg = runner.kind.rounded(self.network.cores[place].settling / _LOOKS)
@@ -135,6 +135,8 @@ class Visits:
             if index <= 2 * _LOOKS and len(rows := np.flatnonzero(ends == RUNNING)):
                 weights, rounds = np.full(len(rows), leg), np.full(len(rows), index)
                 looks.append(Looks(groups[rows], states[rows], weights, rounds))
+        if place == START:  # these have been cut
+            tally += Tally(n_truncated=int((ends == RUNNING).sum()))
         settling = _LOOKS * leg
         # Times are sums of steps, which the margin keeps from being rounded up.
         margin = runner.kind.tick / 4 * (1 + 1e-9)
