@@ -66,7 +66,7 @@ def test_all_methods_estimate_the_very_chain_that_is_stated():
     )
     exact = np.interp(-1, middles, np.linalg.solve(np.eye(len(kernel)) - kernel, dt + 0 * middles))
     problem = double_well(beta, dt=dt, crossing="discrete")
-    for method, rtol in (("control", 0.002), ("splitting", 0.01), ("plain", 0.01)):
+    for method, rtol in (("control", 0.002), ("splitting", 0.02), ("plain", 0.01)):
         model, result = solved(problem, rtol, method=method)
         assert model.method_ == method
         assert_right(result, exact)

@@ -24,14 +24,15 @@ def is_committor(problem: BaseProblem) -> bool:
 
 
 def lingers(runner: Runner) -> bool:
-    """Tell whether paths wait for long in places that lie on the way to the target."""
+    """Tell whether paths wait for long in places that are as easy to reach as the target."""
     starts, tick = runner.starts(_PATHS), runner.kind.tick
-    way = [starts]
+    way = []
     for paths, ends in heated(runner, starts, None, _HOT_STEPS * tick):
         assert paths.steps is not None
-        if (ends == TARGET).any():
-            way.append(paths.steps.states[ends[paths.steps.path_index] == TARGET])
-    states = runner.rng.permutation(np.concatenate(way[1:] or way))[:_PATHS]
+        way.append(runner.rng.permutation(paths.steps.states)[: _PATHS // 4])
+        if (ends == TARGET).sum() > 3:
+            break
+    states = np.concatenate(way)
     wait = runner.kind.rounded(max(_WAIT * runner.patience, _FEWEST_STEPS) * tick)
     paths, ends = runner.run(states, wait)
-    return bool((ends == RUNNING).mean() > 0.1 and not (ends == LOST).any())
+    return bool((ends == RUNNING).mean() > 0.05 and not (ends == LOST).any())

@@ -7,7 +7,7 @@ import numpy as np
 
 from rare_is.estimators._wells._chart import Chart
 from rare_is.estimators._wells._cores import Core
-from rare_is.estimators._wells._runner import LOST, RUNNING, START, Runner
+from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, Runner
 from rare_is.estimators._wells._settling import settle
 from rare_is.results._paths import Paths
 
@@ -49,7 +49,8 @@ def heated(
         if rung and ((ends == LOST).mean() > 0.05 or length < _FEWEST_STEPS):
             return
         yield paths, ends
-        n_further += (ends != RUNNING).mean() > 0.5
+        # Most paths of a committor fail at once, at any temperature.
+        n_further += ((ends != RUNNING) & (ends != AVOID)).sum() > max((ends == RUNNING).sum(), 3)
         if n_further > _FURTHER:
             return
 
