@@ -10,6 +10,7 @@ nav:
   - Choosing a method: methods.md
   - Judging a result: judging.md
   - Routes: routes.md
+  - Passage times and rates: passage.md
   - Methods:
       - The main method: solvers/controlled.md
       - Splitting: solvers/splitting.md

@@ -24,6 +24,8 @@ TABLES = {
     "step_cost": ("time_step", "cost"),
     "step_coverage": ("time_step", "coverage"),
     "inertia": ("inertia", "measure"),
+    "passage": ("passage", "measure"),
+    "passage_coverage": ("passage", "coverage"),
     "throughput": ("throughput", "measure"),
     "numpy": ("numpy_functions", "measure"),
     "growth": ("growth", "measure"),

@@ -35,6 +35,12 @@ def side_well(x):
     return 2 * torch.cos(torch.pi * x) + 5 * (x + 3.5).clamp_max(0) ** 2 + bumps
 
 
+def rugged(x):
+    x = x[:, 0]
+    dips = 0.6 * torch.exp(-12.5 * (x + 2) ** 2) + 0.7 * torch.exp(-12.5 * (x - 1.8) ** 2)
+    return (0.5 * x**6 - 15 * x**4 + 119 * x**2 + 28 * x + 50) / 200 - dips
+
+
 def mean_time(potential, beta, start, end, low=-6.0):
     """Return `beta int_start^end e^(beta V(y)) int_low^y e^(-beta V(z)) dz dy`."""
     x = np.linspace(low, end, 200_001)

@@ -12,12 +12,7 @@ import rare_is
 from rare_is import ControlledISEstimator, MonteCarloEstimator, Problem, catalog, sets
 from rare_is.exceptions import ReliabilityWarning
 from tests.cases import CASES, over, quietly
-
-
-def rugged(x):
-    x = x[:, 0]
-    dips = 0.6 * torch.exp(-12.5 * (x + 2) ** 2) + 0.7 * torch.exp(-12.5 * (x - 1.8) ** 2)
-    return (0.5 * x**6 - 15 * x**4 + 119 * x**2 + 28 * x + 50) / 200 - dips
+from tests.passages import rugged
 
 
 def committor(potential, beta, avoid, target, at):
