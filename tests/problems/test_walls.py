@@ -84,7 +84,7 @@ def test_reflected_brownian_motion_reaches_a_level_under_a_control(engine, schem
 
 @pytest.mark.parametrize("walls", [sets.Box(high=[0, None]), sets.HalfSpace([-1, -1], 0)])
 def test_a_drift_into_the_wall_leaves_no_error_of_first_order(walls):
-    """A plain mirror would put the mean height 8 % too high."""
+    """A plain mirror would put the mean height 10 % too high."""
     normal = np.array([1.0, 0]) if isinstance(walls, sets.Box) else np.full(2, 0.5**0.5)
     pull = torch.tensor(-normal)
     problem = Problem(
