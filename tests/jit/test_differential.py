@@ -223,7 +223,8 @@ def check_each_step(compiled_all, seed, names=None):
             limits, size = torch.finfo(found.dtype), expected.double().abs().nan_to_num(0, 0)
             largest = sum(torch.as_tensor(a).double().abs().expand(N, WIDTH).amax(1) for a in given)
             if step[0] in SUMMED:
-                size = size + (1 + largest[:, None])
+                # torch's running mean is rounded, which a variance feels times the spread.
+                size = size + (1 + largest[:, None]) * (1 + size.sqrt() * (step[0] == "var"))
                 good |= ~(largest[:, None] < limits.max**0.25)
             if step[0] in ("pow", "power_of", "more_norms"):  # a power goes through its logarithm
                 size = size * (1 + size.log().abs().nan_to_num(0, 0))
