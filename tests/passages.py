@@ -85,11 +85,12 @@ def gated():
     """A slow coordinate y sets the clock of x. It starts far out, so no early cycle is typical."""
     return Problem(
         drift=lambda x: torch.stack(
-            [-4 * x[:, 0] * (x[:, 0] ** 2 - 1) * _pace(x[:, 1]), -x[:, 1] / 10], 1
+            [-4 * x[:, 0] * (x[:, 0] ** 2 - 1) * _pace(x[:, 1]), -x[:, 1] / 4], 1
         ),
-        sigma=lambda x: torch.stack([0.2 * _pace(x[:, 1]), 0.2 + 0 * x[:, 1]], 1).sqrt(),
+        sigma=lambda x: torch.stack([0.2 * _pace(x[:, 1]), 0.5 + 0 * x[:, 1]], 1).sqrt(),
         x0=[-1.0, 4.0],
         target=sets.Box(low=[1.0, None]),
+        dt=0.002,
     )
 
 
@@ -103,6 +104,6 @@ PASSAGES = {
     "side-well": _on_a_line(side_well, 4.0, 2, scheme="second_order"),
     "barrier-top": _on_a_line(well, 12.0, 1, start=0.05),
     "common": _on_a_line(well, 2.0, 0),
-    # The clock runs at a mean pace of 1, and gains some 20 units of time at first.
-    "gated": Passage(gated, lambda: mean_time(well, 10.0, -1.0, 1.0), 0.005, 1),
+    # The clock runs at a mean pace of 1, and gains some 7 units of time at first.
+    "gated": Passage(gated, lambda: mean_time(well, 10.0, -1.0, 1.0), 0.01, 1),
 }

@@ -76,10 +76,10 @@ class _Surveyor:
         core, is_whole, duration = settle(runner, self.chart, starts[0], patience / 2)
         if core is None and not is_whole:
             return Survey([], [])
-        self._add(core, is_whole)
         time = duration / 4 if core is None else core.relaxation
+        self._add(core, is_whole, time)
         self._quench(starts, time)
-        if core is None or not core.region.holds(starts).any():
+        if core is None or core in self.lifetimes or not core.region.holds(starts).any():
             self._explore(starts, time)
         for well in self.wells:  # it grows meanwhile
             if well not in self.lifetimes:
@@ -96,8 +96,12 @@ class _Surveyor:
             )
         return Survey(cores, list(dict.fromkeys(self.notes)))
 
-    def _add(self, core: Core | None, is_whole: bool) -> None:
+    def _add(self, core: Core | None, is_whole: bool, time: float) -> None:
+        """Take in a well. It is shallow if it does not keep paths for much longer than `time`."""
         if core is not None:
+            stayed = len(self._home(core.cloud, _SHALLOW * time)[1]) / len(core.cloud)
+            if stayed < 1 / np.e:
+                self.lifetimes[core] = _SHALLOW * time / -np.log(max(stayed, 1e-3))
             self.wells.append(core)
             self.notes += [] if is_whole else [_UNSETTLED]
 
@@ -140,8 +144,5 @@ class _Surveyor:
             if core is None:
                 states, duration = states[1:], 1.5 * duration
                 continue
-            stayed = len(self._home(core.cloud, _SHALLOW * time)[1]) / len(core.cloud)
-            if stayed < 1 / np.e:
-                self.lifetimes[core] = _SHALLOW * time / -np.log(max(stayed, 1e-3))
-            self._add(core, is_whole)
+            self._add(core, is_whole, time)
             states, last = states[1:], max(last, runner.n_steps + runner.patience / 8)
