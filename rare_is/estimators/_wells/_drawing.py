@@ -112,6 +112,8 @@ def _judged(visits: Visits) -> tuple[Estimate, Solution, float]:
     solution, slopes = solve(network, totals(sums)), influences(network, sums)
     log_value, whole = float(solution.value[0]), sum(visits.tallies.values(), Tally())
     error = math.sqrt(variance(sums, slopes)) if math.isfinite(log_value) else math.inf
+    if not network.cores:  # the paths themselves are independent
+        error = whole.relative_error
     error = error if error > 1e-12 else 1 / whole.n_paths
     notes, tail, shortfall = [*network.notes, *(visits.audit or ())], 0.0, 0.0
     for part, tally in visits.tallies.items():
@@ -143,7 +145,7 @@ def _judged(visits: Visits) -> tuple[Estimate, Solution, float]:
         n_truncated=whole.n_truncated,
         tail_index=tail,
         warnings=tuple(dict.fromkeys(notes)),
-        _dof=min(N_GROUPS, n) - 1,
+        _dof=(min(N_GROUPS, n) if network.cores else n) - 1,
     )
     return result, solution, max(shortfall, MIN_ESS / rarest)
 

@@ -144,8 +144,8 @@ def _core(runner: Runner, chart: Chart, cloud: np.ndarray, duration: float) -> C
         if (slowness < _SLOW).any():
             quick = directions[:, slowness < _SLOW], quick_time
     core = Core.of(chart, cloud, shape, relaxation, quick)
-    # A coordinate with no noise has no correlation to tell of its time.
-    core.settling = max(core.settling, 2 * duration)
+    # The relaxation time is rough, and a coordinate with no noise has no correlation to tell it.
+    core.settling = max(core.settling, 4 * duration)
     return core
 
 
