@@ -81,7 +81,7 @@ def test_a_side_is_found_from_which_the_level_slopes_away():
 @pytest.mark.parametrize("flat", [False, True])
 def test_sets_in_numpy_are_searched(flat):
     def level(x):
-        x = np.asarray(x)
+        x = x.detach().numpy()
         gaps = np.minimum(1.2 - x[:, 0], np.linalg.norm(x - routes.CENTER.numpy(), axis=1) - 0.06)
         return gaps <= 0 if flat else gaps
 

@@ -19,6 +19,7 @@ from rare_is.estimators._controlled import _gauss_newton
 from rare_is.estimators._controlled._gauss_newton import Step
 from rare_is.estimators._controlled._learner import Settings
 from rare_is.estimators._controlled._stage import Stage
+from rare_is.estimators._controlled._training import history_row
 from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._learning import DiffusionTraining
 from rare_is.estimators._shared._routes import members_of
@@ -163,19 +164,3 @@ def _roughness() -> np.ndarray:
     penalty = 0.1 * np.eye(N_COEFFICIENTS) + np.kron(along.T @ along, np.eye(N_LEVELS + 2))
     penalty += np.kron(np.eye(N_PHASES), linalg.block_diag(np.zeros((2, 2)), across.T @ across))
     return penalty / np.trace(penalty)
-
-
-def history_row(
-    paths: Paths, log_weights: np.ndarray, efficiency: float, easing: float, n_steps: int
-) -> dict[str, float]:
-    """Return the row of `history_` for an iteration that has taken no step yet."""
-    return {
-        "path_relative_error": math.sqrt(max(1 / efficiency - 1, 0)) if efficiency else math.inf,
-        "log_value": special.logsumexp(log_weights) - math.log(len(paths)),
-        "hit_fraction": paths.counted.mean(),
-        "ess_fraction": efficiency,
-        "easing": easing,
-        "n_paths": len(paths),
-        "n_steps": n_steps,
-        "step_kl": 0.0,
-    }

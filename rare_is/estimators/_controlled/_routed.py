@@ -93,7 +93,9 @@ class RoutedFit(Training):
 
     def result(self) -> dict[str, object]:
         fitted = self.fitted or self.fit.result()
-        self.engine.prepare(fitted["control_"], Options())  # a light fit may not have used it
+        control = fitted["control_"]
+        assert isinstance(control, DiffusionControl)
+        self.engine.prepare(control, Options())  # a light fit may not have used it
         return fitted | {"engine_": self.engine.name}
 
     def measure(self, reference: object) -> dict[str, float]:

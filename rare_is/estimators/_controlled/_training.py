@@ -99,17 +99,7 @@ class ControlledTraining(Training):
         paths = self.sampler.draw(self.control, n_paths, easing, **self.learner.needs)
         log_weights = easing.log_weights(self.problem, paths)
         efficiency = _gauss_newton.efficiency(log_weights)
-        error = math.sqrt(max(1 / efficiency - 1, 0)) if efficiency else math.inf
-        row = {
-            "path_relative_error": error,
-            "log_value": special.logsumexp(log_weights) - math.log(len(paths)),
-            "hit_fraction": paths.counted.mean(),
-            "ess_fraction": efficiency,
-            "easing": easing.amount,
-            "n_paths": len(paths),
-            "n_steps": self.sampler.n_steps,
-            "step_kl": 0.0,
-        }
+        row = history_row(paths, log_weights, efficiency, easing.amount, self.sampler.n_steps)
         check_length(self.problem, paths)
         if paths.counted.sum() < 5:
             self._recover(paths)
@@ -220,3 +210,19 @@ class ControlledTraining(Training):
         if larger is not None:
             self._begin_stage(larger)
         return larger is not None
+
+
+def history_row(
+    paths: Paths, log_weights: np.ndarray, efficiency: float, easing: float, n_steps: int
+) -> dict[str, float]:
+    """Return the row of `history_` for an iteration that has taken no step yet."""
+    return {
+        "path_relative_error": math.sqrt(max(1 / efficiency - 1, 0)) if efficiency else math.inf,
+        "log_value": special.logsumexp(log_weights) - math.log(len(paths)),
+        "hit_fraction": paths.counted.mean(),
+        "ess_fraction": efficiency,
+        "easing": easing,
+        "n_paths": len(paths),
+        "n_steps": n_steps,
+        "step_kl": 0.0,
+    }

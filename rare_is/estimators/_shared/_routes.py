@@ -156,7 +156,9 @@ def _missed(
     expected = np.exp((np.array([g.log_weight for g in guides]) - result.log_value).clip(max=300))
     numbers = np.arange(len(guides))
     for effort in (1, 6):
-        found = probe(engine, control, [guides[k] for k in numbers], child(seed, effort), effort)
+        found = probe(
+            engine, control, [guides[k] for k in numbers.tolist()], child(seed, effort), effort
+        )
         masses, is_unseen = found.masses(result.log_value), found.log_weights > log_unseen
         seen, lacking = (masses * which @ found.members for which in (~is_unseen, is_unseen))
         # Neither one lucky path nor a few can raise the alarm, unless by far.
