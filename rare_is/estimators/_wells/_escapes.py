@@ -88,6 +88,6 @@ def _runs(setup: Setup, starts: np.ndarray, size: int, first: int, seed: SeedSeq
         n_diverged=sum(run.n_diverged for run in runs),
         log_truncated=np.logaddexp.reduce([run.log_truncated for run in runs]) + math.log(size),
     )
-    times = heads["step"] * population.stepping.dt
+    times = heads["time"].copy()
     sources = first + population.founders[rows]
     return Escapes(sources, log_weights + math.log(size), times, heads["x"].copy(), tally)
