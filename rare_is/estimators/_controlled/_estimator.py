@@ -4,7 +4,9 @@ import functools
 import os
 from typing import Any, cast
 
+import numpy as np
 from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from rare_is._util._validation import check_choice, check_int, check_real
@@ -12,10 +14,12 @@ from rare_is.controls._network import check_hidden
 from rare_is.engines._seeds import child
 from rare_is.estimators._controlled._diffusion import DiffusionFit
 from rare_is.estimators._controlled._inertial import InertialFit
+from rare_is.estimators._controlled._jumps._fit import JumpFit
 from rare_is.estimators._controlled._learner import Settings
 from rare_is.estimators._controlled._routed import RoutedFit
 from rare_is.estimators._controlled._training import ControlledTraining
 from rare_is.estimators._shared._base import SCORE_PATHS
+from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.estimators._shared._easing import Easing
 from rare_is.estimators._shared._features import wrapped_features
 from rare_is.estimators._shared._iterative import IterativeEstimator, Training
@@ -30,21 +34,23 @@ from rare_is.estimators._wells._survey import survey
 from rare_is.exact._action._atlas import Atlas, atlas_of
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Problem
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._langevin import LangevinProblem
 from rare_is.problems._question import Question
-from rare_is.problems._seams import fingerprint
+from rare_is.problems._seams import fingerprint, stopping_of
 from rare_is.results._estimate import Estimate
 
 #: How the fit of each kind of problem begins.
 _FITS: dict[type[BaseProblem], type[ControlledTraining]] = {
     Problem: DiffusionFit,
     LangevinProblem: InertialFit,
+    JumpProblem: JumpFit,
 }
 _CONTROLS = ("auto", "spline", "additive", "gaussian", "network")
 _LOSSES = ("auto", "log_variance", "cross_entropy", "relative_entropy")
 
 
-class ControlledISEstimator(ValueMixin, IterativeEstimator):
+class ControlledISEstimator(ValueMixin, IterativeEstimator, DoobEstimator):
     """Learns a control that makes the event common, by Gauss-Newton steps on the weights.
 
     It starts from an easier problem (more noise, or a larger target), hardens it step by step,
@@ -115,6 +121,9 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
         problem.
     routes_ : DataFrame
         The least-action paths of a diffusion, with their shares of the answer.
+    scgf_, scgf_stderr_ : float
+        For a long-time `JumpProblem`: the mean return of fresh paths, which the exact rate exceeds
+        by the divergence that is left, and its standard error.
     n_iter_ : int
     engine_ : str
         "fused" or "torch".
@@ -225,6 +234,22 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator):
     @property
     def _is_warm(self) -> bool:
         return super()._is_warm and self._network_ is None
+
+    def _check_problem(self, problem: BaseProblem) -> None:
+        super()._check_problem(problem)
+        if stopping_of(problem).is_long_time and not isinstance(problem, JumpProblem):
+            raise ValueError(
+                "ControlledISEstimator cannot fit a long-time problem (horizon=inf) of a diffusion; "
+                "use KLActorCritic."
+            )
+
+    def _fit(
+        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
+    ) -> dict[str, object]:
+        return self._with_rate(problem, super()._fit(problem, seed, n_jobs), seed, n_jobs)
+
+    def _log_psi(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
+        return -self.predict_value(X, t)
 
     def _start(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> Training:
         settings = Settings(
