@@ -97,6 +97,9 @@ class Formulas:
 class RateLaws(Stored):
     """Maps states (n, d) to rates (n, r)."""
 
+    #: Under mass action, how many of each species each reaction takes, (r, d).
+    orders: np.ndarray | None = None
+
     def __init__(self, nodes: list[Node], outputs: list[int]) -> None:
         self.nodes, self.outputs = nodes, outputs
 

@@ -25,6 +25,8 @@ class Lattice(NamedTuple):
     pace: float
     species: tuple[str, ...] | None
     reactions: tuple[str, ...] | None
+    #: No rate and no count can go negative, so engines need not look.
+    is_safe: bool
 
     def rates_at(self, states: np.ndarray) -> np.ndarray:
         """Return the rates (n, r) at states (n, d), unchecked."""

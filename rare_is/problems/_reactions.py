@@ -57,7 +57,9 @@ def read_reactions(reactions: object, x0: object, species: Iterable[str] | None)
             factors += [formulas.apply("sub", count, formulas.number(k)) for k in range(order)]
         laws.append(formulas.fold("mul", factors))
     jumps = np.array([[right[name] - left[name] for name in names] for _, left, right, _ in steps])
-    return Network(x0, jumps, formulas.function(laws), tuple(names), tuple(s[0] for s in steps))
+    rates = formulas.function(laws)
+    rates.orders = np.array([[left[name] for name in names] for _, left, _, _ in steps])
+    return Network(x0, jumps, rates, tuple(names), tuple(s[0] for s in steps))
 
 
 def _pairs(reactions: object) -> list[tuple[str, object]]:

@@ -1,5 +1,6 @@
 """One step of Gillespie's direct method, with the weight, the costs and the stopping rule."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -87,7 +88,7 @@ class JumpStepper:
         power, even, target_growth, avoid_growth, last, end, at_end, longest = settings[:8].unbind()
         lattice, x, t, epoch = self.lattice, lanes.x, lanes.time, lanes.epoch
         own = rates = lattice.rates(x)
-        sound = lattice.is_sound(own)
+        sound = torch.ones_like(t, dtype=torch.bool) if lattice.is_safe else lattice.is_sound(own)
         if mode.is_heated:  # it evens out the rates of the jumps that are possible
             possible = own > ROUNDED * lattice.pace
             own = rates = torch.where(possible, even * (power * (own / even).log()).exp(), 0.0)
@@ -100,14 +101,14 @@ class JumpStepper:
             if self._is_timeless:
                 scale = pacing(own, rates, self.costs.running(x))
                 rates, factors = rates * scale, factors * scale
-        sums = rates.cumsum(1)
+        sums = _running_sums(rates)
         total, limit = sums[:, -1], end
         if mode.pauses:
             edge = settings[8:][as_index(epoch, len(settings) - 8)]
             limit = torch.minimum(torch.minimum(edge, t + longest), end)
         wait = random[:, 1] / total
         jumped = (t + wait < limit) & (total > 0) & sound
-        stuck = ~jumped & (limit == math.inf)
+        stuck = ~jumped & (limit == math.inf if self.stopping.horizon is None else False)
         time = torch.where(jumped, t + wait, torch.where(stuck, t, limit))
         wait = torch.where(jumped, wait, time - t)
 
@@ -139,7 +140,8 @@ class JumpStepper:
             sound = sound if region._is_distance else sound & (level == level)
         if "running_cost" in self.costs.functions:
             sound = sound & (cost > -math.inf)
-        if lattice.species and (falling := np.flatnonzero((lattice.jumps < 0).any(0)).tolist()):
+        falling = np.flatnonzero((lattice.jumps < 0).any(0)).tolist()
+        if lattice.species and falling and not lattice.is_safe:
             sound = sound & (torch.stack([moved[:, column] for column in falling]).amin(0) >= 0)
         outcome = torch.where(sound, outcome, float(Outcome.DIVERGED))
         # Where the total rate is fixed, only the choice of the jump tells of the factors.
@@ -216,3 +218,12 @@ class JumpStepper:
             _scores=scores,
             _numbers=numbers.astype(np.int64),
         )
+
+
+def _running_sums(rates: Tensor) -> Tensor:
+    """Return `rates.cumsum(1)`, in groups that a processor can add up side by side.
+
+    A rate of 0 still leaves the sum exactly as it was.
+    """
+    groups = [group.cumsum(1) for group in rates.split(max(math.isqrt(rates.shape[1]), 4), 1)]
+    return torch.cat(list(itertools.accumulate(groups, lambda done, new: done[:, -1:] + new)), 1)

@@ -239,8 +239,8 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator, DoobEstimator):
         super()._check_problem(problem)
         if stopping_of(problem).is_long_time and not isinstance(problem, JumpProblem):
             raise ValueError(
-                "ControlledISEstimator cannot fit a long-time problem (horizon=inf) of a diffusion; "
-                "use KLActorCritic."
+                "ControlledISEstimator cannot fit a long-time problem (horizon=inf) of a "
+                "diffusion; use KLActorCritic."
             )
 
     def _fit(
