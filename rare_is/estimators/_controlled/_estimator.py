@@ -216,7 +216,7 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator, DoobEstimator):
     def _fit_control(
         self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
     ) -> dict[str, object]:
-        return super()._fit(problem, seed, n_jobs)
+        return self._with_rate(problem, super()._fit(problem, seed, n_jobs), seed, n_jobs)
 
     def _runner(self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None) -> Runner:
         return Runner(cast(Question, problem), functools.partial(self._engine, n_jobs=n_jobs), seed)
@@ -242,11 +242,6 @@ class ControlledISEstimator(ValueMixin, IterativeEstimator, DoobEstimator):
                 "ControlledISEstimator cannot fit a long-time problem (horizon=inf) of a "
                 "diffusion; use KLActorCritic."
             )
-
-    def _fit(
-        self, problem: BaseProblem, seed: SeedSequence, n_jobs: int | None
-    ) -> dict[str, object]:
-        return self._with_rate(problem, super()._fit(problem, seed, n_jobs), seed, n_jobs)
 
     def _log_psi(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         return -self.predict_value(X, t)
