@@ -21,8 +21,10 @@ from rare_is.plot._common import (
     with_legend,
 )
 from rare_is.plot._discrete import action_bars, chain_values, check_discrete, on_states
+from rare_is.plot._jumps import along_counts
 from rare_is.plot._views import TIME, Coordinates, Section
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import inertia_of, starts_of
 
@@ -47,7 +49,8 @@ def control(
     """Draw a fitted control along a line, or over a plane.
 
     A diffusion shows `u` as a curve or as colours, or the added drift `sigma u` as arrows. A
-    chain shows the probability of a move up, and an MDP that of each action.
+    chain shows the probability of a move up, and an MDP that of each action. A jump process
+    shows the factor on each rate, along the one species in `coordinates`.
 
     Parameters
     ----------
@@ -81,6 +84,11 @@ def control(
     'control $u$'
     """
     problem = problem_of(model)
+    if isinstance(problem, JumpProblem):
+        given = {"t": t, "coordinates": coordinates, "limits": limits, "at": at}
+        return along_counts(
+            model, reference, "control", {**given, "component": component}, ax, style
+        )
     if not isinstance(problem, Diffusion):
         reference = check_discrete(model, reference, coordinates, limits, at, component)
         if isinstance(problem, MDP):
@@ -135,6 +143,9 @@ def value(
     if hasattr(reference, "fit"):
         _check_has_value("reference", reference)
     name = "relative cost" if isinstance(problem, MDP) else r"value $-\log \Psi$"
+    if isinstance(problem, JumpProblem):
+        given = {"t": t, "coordinates": coordinates, "limits": limits, "at": at}
+        return along_counts(model, reference, "value", dict(given), ax, style)
     if not isinstance(problem, Diffusion):
         reference = check_discrete(model, reference, coordinates, limits, at)
         return on_states(chain_values, name, model, reference, t, ax, style)

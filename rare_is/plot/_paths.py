@@ -22,6 +22,7 @@ from rare_is.plot._common import (
 from rare_is.plot._views import TIME, Axis, Coordinates, Section
 from rare_is.problems._base import BaseProblem
 from rare_is.problems._diffusion import Diffusion
+from rare_is.problems._jump import JumpProblem
 from rare_is.problems._mdp import MDP
 from rare_is.problems._seams import starts_of
 from rare_is.results._paths import Paths
@@ -124,7 +125,9 @@ def _draw(
         function = numpy_function("coordinates", coordinates, curves[0][0][:1])
     else:
         default = (0, 1) if 2 in (dim, d) else 0
-        axes = _views.check_coordinates(default if coordinates is None else coordinates, dim)
+        axes = _views.check_coordinates(
+            default if coordinates is None else coordinates, dim, problem
+        )
         axes = [TIME, *axes][-2:]
     ax = axes_of(ax)
     for states, times, style in curves:
@@ -134,6 +137,8 @@ def _draw(
             states = function(states, times)[:, None]
         columns = [times if isinstance(axis, str) else states[:, axis] for axis in axes]
         ends = {"marker": "o", "markersize": 3, "markevery": [-1]}
+        if isinstance(problem, JumpProblem) and axes[0] == TIME:
+            ends["drawstyle"] = "steps-post"
         ax.plot(*columns, **ends | style)
     ax.set(
         xlabel=_views.axis_name(axes[0], dim, problem),

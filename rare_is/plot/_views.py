@@ -35,9 +35,11 @@ _RESOLUTION = (401, 81)
 _LONGEST = 20_000
 
 
-def check_coordinates(given: object, dim: int) -> list[Axis]:
+def check_coordinates(given: object, dim: int, problem: BaseProblem | None = None) -> list[Axis]:
     """Return one or two distinct axes, each the number of a coordinate or `TIME`."""
     axes = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+    names = list(getattr(problem, "species", None) or ())
+    axes = [names.index(a) if isinstance(a, str) and a in names else a for a in axes]
     known: list[object] = [*range(dim), TIME]
     if (
         len(axes) not in (1, 2)
@@ -58,6 +60,8 @@ def n_positions(problem: BaseProblem | None, dim: int) -> int:
 
 def axis_name(axis: Axis, dim: int, problem: BaseProblem | None = None) -> str:
     """Return the label of an axis."""
+    if isinstance(axis, int) and (names := getattr(problem, "species", None)):
+        return names[axis]
     d = n_positions(problem, dim)
     if isinstance(axis, int) and d < dim:
         return axis_name(axis % d, d).replace("x", "xv"[axis // d])
@@ -69,7 +73,8 @@ def visits(model: RareEventEstimator, n_paths: int, n_records: int) -> tuple[Ste
     problem, control = model.problem_, model.control_
     engine, seed = model._engine(problem, model._n_jobs(None)), SeedSequence(0)
     stepping = stepping_of(problem)
-    limit = stepping.horizon_steps or min(stepping.max_steps, _LONGEST)
+    limit = stepping.max_steps if stopping_of(problem).horizon else _LONGEST
+    limit = stepping.horizon_steps or min(stepping.max_steps, limit)
     trial = engine.simulate(control, 8, seed, max_steps=limit)
     every = max(int(trial.n_steps.mean()) // n_records, 1)
     paths = engine.simulate(control, n_paths, seed, max_steps=limit, record=every)

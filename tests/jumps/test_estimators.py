@@ -2,6 +2,7 @@
 
 import math
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
@@ -16,6 +17,7 @@ from rare_is import (
     SplittingEstimator,
     catalog,
     load_control,
+    plot,
     scgf_sweep,
     sets,
 )
@@ -156,3 +158,15 @@ def test_a_mean_time_is_infinite_where_paths_can_come_to_rest():
     )
     with pytest.warns(ReliabilityWarning, match="the mean time is infinite"):
         assert not FirstPassageEstimator(random_state=0).fit(problem).estimate(rtol=0.1).reliable
+
+
+def test_plots_go_by_species(production):
+    birth, death = plot.control(production, t=50.0, coordinates="X").lines
+    assert (birth.get_label(), birth.axes.get_xlabel()) == ("-> X", "X")
+    x = birth.get_xdata()[:, None]
+    assert np.allclose(birth.get_ydata(), production.predict(x, 50.0)[:, 0])
+    assert death.get_ydata()[-1] < 1
+    value, _ = plot.value(production, DoobSolver().fit(production.problem_)).lines
+    assert np.allclose(value.get_ydata(), production.predict_value(value.get_xdata()))
+    assert plot.paths(production, 3, coordinates="X").get_ylabel() == "X"
+    plt.close("all")
