@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -138,7 +139,8 @@ class FirstPassageEstimator(RareEventEstimator[Posed]):
         view, network = copy.copy(self), self._network_
         for (place, goal), edge in network.edges.items():
             if edge.control is self.control_ and place != START:
-                runner = self._runner(with_fixed_step(self.problem_), SeedSequence(0), n_jobs)
+                problem = cast(Question, with_fixed_step(self.problem_))
+                runner = self._runner(problem, SeedSequence(0), n_jobs)
                 runner.cores = network.cores
                 starts = marked_starts(runner, network.cores[place].cloud, edge.marks, 256)
                 view.problem_ = runner.escape(place, goal, edge.marks, starts)

@@ -360,7 +360,8 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
         self, starts: np.ndarray, budget: Budget, seed: SeedSequence, n_jobs: int | None
     ) -> Iterator[Estimate]:
         view, engines, own = copy.copy(self), dict[object, Engine](), self.problem_
-        vars(view)["verbose"], known = False, log_values_at_once(own, starts)
+        view.__dict__.update(verbose=False)
+        known = log_values_at_once(own, starts)
         deadline, n_left = time.time() + (budget.max_time or math.inf), int(np.isnan(known).sum())
 
         def engine_from(start: np.ndarray, version: BaseProblem, n_jobs: int | None) -> FromStart:
@@ -374,10 +375,10 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
                     spare = budget.max_time and max((deadline - time.time()) / n_left, 1e-3)
                     share, n_left = dataclasses.replace(budget, max_time=spare), n_left - 1
                     if self._reweights:
-                        vars(view)["_engine"] = functools.partial(engine_from, start)
+                        view.__dict__.update(_engine=functools.partial(engine_from, start))
                     problem = own if self._reweights else moved(own, start)
                     run = view._answer if getattr(own, "dt", None) == "auto" else view._estimate
-                    yield run(problem, share, child(seed, index), n_jobs)
+                    yield run(cast(P, problem), share, child(seed, index), n_jobs)
                 else:
                     yield self._at_once(log_value)
                 bar.update()
