@@ -186,9 +186,9 @@ class JumpProblem(Question):
         costs = np.zeros(len(self.jumps)) if self.jump_cost is None else self.jump_cost.copy()
         species, reactions = (_names("", names) for names in (self.species, self.reactions))
         rates, pace = self._functions["rates"], self.__dict__["_pace"]
-        orders = getattr(self.rates, "orders", None)
-        is_safe = bool(species) and np.shape(orders) == self.jumps.shape
-        is_safe = is_safe and bool((orders + self.jumps >= 0).all() and np.max(orders) < 16)
+        orders = np.asarray(getattr(self.rates, "orders", None))
+        is_safe = bool(species) and orders.shape == self.jumps.shape
+        is_safe = is_safe and bool((orders + self.jumps >= 0).all() and orders.max() < 16)
         return Lattice(self.jumps.astype(float), costs, rates, pace, species, reactions, is_safe)
 
     def _stepping(self) -> Stepping:

@@ -66,7 +66,7 @@ class Translator:
         self._n_nodes += 1
         if self._n_nodes > MAX_NODES:
             raise Refusal(f"has formulas of more than {MAX_NODES} terms, which is the limit.")
-        kind, name = self._kinds.get(tree.getType(), "UNKNOWN"), tree.getName() or ""
+        kind, name = self._kinds.get(tree.getType(), "UNKNOWN"), (tree.getName() or "").strip()
         if tree.isNumber():
             return self.formulas.number(tree.getValue())
         if kind == "NAME":
