@@ -22,7 +22,7 @@ from rare_is import (
     sets,
 )
 from rare_is.engines._choice import make_engine
-from rare_is.exceptions import ReliabilityWarning, SimulationError
+from rare_is.exceptions import SimulationError
 from tests.jumps.oracle import assert_agrees, exact
 from tests.jumps.questions import COMMON, RARE, SLOW, current, turnover
 
@@ -156,8 +156,8 @@ def test_a_mean_time_is_infinite_where_paths_can_come_to_rest():
     problem = JumpProblem(
         x0=[3], jumps=[[1], [-1]], rates=lambda x: torch.cat([x, x], 1), target=sets.Box(low=6)
     )
-    with pytest.warns(ReliabilityWarning, match="the mean time is infinite"):
-        assert not FirstPassageEstimator(random_state=0).fit(problem).estimate(rtol=0.1).reliable
+    with pytest.raises(SimulationError, match=r"state \[0.0\], which has no way out"):
+        FirstPassageEstimator(random_state=0).fit(problem)
 
 
 def test_plots_go_by_species(production):

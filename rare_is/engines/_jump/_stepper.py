@@ -108,7 +108,9 @@ class JumpStepper:
             limit = torch.minimum(torch.minimum(edge, t + longest), end)
         wait = random[:, 1] / total
         jumped = (t + wait < limit) & (total > 0) & sound
-        stuck = ~jumped & (limit == math.inf if self.stopping.horizon is None else False)
+        stuck = ~jumped & (limit == math.inf if self.stopping.is_long_time else False)
+        if self._is_timeless:  # it will never count, even if it is to be cut
+            stuck = ~(total > 0)
         time = torch.where(jumped, t + wait, torch.where(stuck, t, limit))
         wait = torch.where(jumped, wait, time - t)
 

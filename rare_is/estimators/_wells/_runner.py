@@ -9,12 +9,14 @@ import torch
 from numpy.random import SeedSequence
 
 from rare_is._functions._user import UserFunction
+from rare_is._util._validation import shown
 from rare_is.engines._base import Engine, Options
 from rare_is.engines._choice import neutral_control
 from rare_is.engines._seeds import child
 from rare_is.estimators._wells._chart import evaluated
 from rare_is.estimators._wells._cores import Core, Marks
 from rare_is.estimators._wells._kinds import kind_of
+from rare_is.exceptions import SimulationError
 from rare_is.problems._question import Question
 from rare_is.problems._restated import Halts, restated
 from rare_is.problems._seams import drawn_starts, starts_of, stopping_of
@@ -115,6 +117,13 @@ class Runner:
         ends[paths.outcomes == Outcome.TARGET] = TARGET
         stopped = np.flatnonzero(paths.outcomes == Outcome.AVOID)
         ends[stopped] = self.located(paths.final_states[stopped], place, AVOID)
+        if self.stopping.avoid is None and (ends == AVOID).any():
+            state = paths.final_states[ends == AVOID][0].tolist()
+            raise SimulationError(
+                f"Paths come to the state {shown(state)}, which has no way out, so the mean time "
+                "is infinite. Add it to the target, or ask ControlledISEstimator for the chance "
+                "of arriving."
+            )
         paths.final_times = paths.final_times - firsts + self.kind.lag * (ends >= 0)
         is_done = paths.final_times >= durations * (1 - 1e-6) - self.kind.tick / 2
         ends[(paths.outcomes == Outcome.TRUNCATED) & is_done] = RUNNING
