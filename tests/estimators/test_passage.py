@@ -24,7 +24,7 @@ def assert_right(result, value, allowance=0.0):
     assert z_score(result, value, allowance) < 3.5
 
 
-QUICK = ("passage-25", "passage-inertia", "triple", "turned-6d", "side-well", "barrier-top")
+QUICK = ("passage-25", "passage-inertia", "triple", "barrier-top")
 
 
 @pytest.mark.parametrize(
