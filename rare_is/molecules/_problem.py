@@ -1,14 +1,18 @@
 """From an OpenMM `System` to a `LangevinProblem`."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rare_is._jit._graph import MAX_NODES
 from rare_is._util._validation import as_array, check_real
+from rare_is.exceptions import SlowEngineWarning
 from rare_is.molecules._bonded import Bonded
 from rare_is.molecules._force_field import ForceField
+from rare_is.molecules._solvent import Solvent
 from rare_is.molecules._system import read_system
 from rare_is.molecules._units import GAS_CONSTANT, as_conformations, in_unit
 from rare_is.problems._langevin import LangevinProblem
@@ -20,6 +24,8 @@ if TYPE_CHECKING:
 Amount: TypeAlias = "float | Quantity"
 
 _GIVEN_BY = {"x0": "positions", "mass": "system", "potential": "system", "beta": "temperature"}
+#: About how much a step's graph grows with each atom; and each pair, in vacuum and in solvent.
+_NODES_AN_ATOM, _NODES_A_PAIR = 270, (31, 97)
 
 
 def from_openmm(
@@ -69,6 +75,7 @@ def from_openmm(
     question["horizon"] = in_unit("horizon", question.get("horizon"), "ps")
     if (v0 := question.get("v0")) is not None and not np.isscalar(v0):
         question["v0"] = _one_or_many(as_conformations("v0", v0, len(masses), "nm/ps"))
+    _check_size(field)
     return LangevinProblem(
         potential=field,
         x0=_one_or_many(x0),
@@ -82,6 +89,21 @@ def from_openmm(
 
 def _one_or_many(rows: np.ndarray) -> np.ndarray:
     return rows[0] if len(rows) == 1 else rows
+
+
+def _check_size(field: ForceField) -> None:
+    n = field.n_atoms
+    nodes = _NODES_AN_ATOM * n + sum(
+        len(term.pairs) * _NODES_A_PAIR[isinstance(term, Solvent)] for term in field.terms
+    )
+    if nodes > MAX_NODES:
+        warnings.warn(
+            f"With {n} atoms, system is probably too large to compile: that takes up to about 90 "
+            "atoms, or 45 with implicit solvent. The torch engine would run it instead, more "
+            "slowly than OpenMM on a CPU. Use a smaller molecule.",
+            SlowEngineWarning,
+            stacklevel=3,
+        )
 
 
 def _check_scales(field: ForceField, masses: np.ndarray, x0: np.ndarray, dt: float) -> None:
