@@ -11,6 +11,7 @@ nav:
   - Judging a result: judging.md
   - Routes: routes.md
   - Passage times and rates: passage.md
+  - Molecules: molecules.md
   - Methods:
       - The main method: solvers/controlled.md
       - Splitting: solvers/splitting.md

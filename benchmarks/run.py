@@ -26,6 +26,7 @@ TABLES = {
     "inertia": ("inertia", "measure"),
     "passage": ("passage", "measure"),
     "passage_coverage": ("passage", "coverage"),
+    "molecules": ("molecules", "measure"),
     "throughput": ("throughput", "measure"),
     "numpy": ("numpy_functions", "measure"),
     "growth": ("growth", "measure"),

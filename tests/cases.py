@@ -16,7 +16,11 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 import rare_is
-from rare_is import catalog
+from rare_is import catalog, molecules
+from rare_is.molecules._bonded import Bonded, periodic_series
+from rare_is.molecules._force_field import ForceField
+from rare_is.molecules._nonbonded import Nonbonded
+from rare_is.molecules._solvent import Solvent
 
 #: These fits stop long before they converge, and their estimates draw few paths.
 quietly = pytest.mark.filterwarnings(
@@ -54,6 +58,31 @@ TWO_SIDES = catalog.hjb(
     4, target=~rare_is.sets.Box([-4] + [None] * 3, [4] + [None] * 3), stop_at_target=False
 )
 LINE = np.array([[-1.0], [-0.6], [-0.2]])
+
+
+def _molecule():
+    """Every kind of term and of variable, as `from_openmm` builds them, but with no OpenMM."""
+    bonds = [((i, i + 1), 0.153, 1e5) for i in range(3)]
+    angles = [((i, i + 1, i + 2), 1.91, 500.0) for i in range(2)]
+    terms = [
+        Bonded(bonds, angles, {(0, 1, 2, 3): periodic_series(3, 0.2, 2.0)}),
+        Nonbonded(np.array([[0, 3]]), np.array([[-0.01, 0.3, 0.4]])),
+        Solvent(np.array([[q, 0.17, 0.72] for q in (0.1, 0, 0, -0.1)]), 1.0, 78.3, 2.26),
+    ]
+    return rare_is.LangevinProblem(
+        potential=ForceField(4, terms),
+        x0=np.ravel([[0.125 * i, 0.088 * (i % 2), 0] for i in range(4)]),
+        target=molecules.dihedral(0, 1, 2, 3).between(0.5, 2.8),
+        avoid=molecules.distance(0, 3).between(0.42) | molecules.angle(0, 1, 2).between(high=1.6),
+        mass=14.0,
+        temperature=2.5,
+        friction=5.0,
+        horizon=0.1,
+        dt=0.004,
+    )
+
+
+MOLECULE = _molecule()
 
 #: One for each estimator.
 CASES = {
@@ -155,6 +184,7 @@ VARIANTS = {
     ),
     "actor_critic_diffusion": _variant("actor_critic", OU, LINE, hidden_layer_sizes=(4,)),
     "actor_critic_ring": _variant("actor_critic", catalog.ring(n_sites=10), [0, 3], batch_size=500),
+    "monte_carlo_molecule": _variant("monte_carlo", MOLECULE, [[*MOLECULE.x0, *[0.1] * 12]]),
     "monte_carlo_chain": _variant("monte_carlo", WALK, [[0]]),
     "doob_labelled": _variant(
         "doob",

@@ -30,6 +30,7 @@ from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, TARGE
 from rare_is.estimators._wells._shares import DEARNESS, shared_out
 from rare_is.estimators._wells._survey import Survey, heated
 from rare_is.estimators._wells._visits import Visits, log_sums, marked_starts
+from rare_is.estimators._wells._waiting import affordable_wait
 from rare_is.exceptions import SimulationError
 from rare_is.problems._question import Question
 from rare_is.results._diagnostics import diagnose, tail_index
@@ -71,6 +72,9 @@ class Planner:
     def plan(self, found: Survey, is_chance: bool) -> Network:
         """Return the network, or plain simulation if that does as well."""
         self.runner.cores = found.cores
+        may_wait = self.method == "auto" and not is_chance and len(found.cores) == 1
+        if may_wait and (wait := affordable_wait(self.runner, found.cores[0])):
+            return Network(False, shares={Part(START, START): 1.0}, length=wait)
         self.network = network = Network(is_chance, found.cores, notes=tuple(found.notes))
         self.visits = Visits(network, self.runner)
         self._pilot(2 if len(found.cores) > 1 else 1)
