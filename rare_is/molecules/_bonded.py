@@ -73,8 +73,8 @@ class Bonded:
 
     def energy(self, vectors: Tensor) -> Tensor:
         shape = self._shape(vectors)
-        total = sum((k / 2 * excess**2).sum(0) for excess, k in self._strains(shape))
-        return sum((group.energy(shape) for group in self.torsions), total)
+        bonds, angles = ((k / 2 * excess**2).sum(0) for excess, k in self._strains(shape))
+        return sum((group.energy(shape) for group in self.torsions), bonds + angles)
 
     def gradient(self, vectors: Tensor) -> Tensor:
         shape = self._shape(vectors)

@@ -132,7 +132,7 @@ def _bonded(forces: "list[Force]", n_atoms: int) -> Bonded:
 
     parts = [(a, periodic_series(*row)) for a, row in entries("PeriodicTorsionForce", "Torsion", 4)]
     for atoms, row in entries("RBTorsionForce", "Torsion", 4):  # in powers of cos(phi - pi)
-        parts.append((atoms, (Polynomial(row * (-1.0) ** np.arange(6)), Polynomial(0))))
+        parts.append((atoms, (Polynomial(row * (-1.0) ** np.arange(6)), Polynomial([0.0]))))
     torsions: dict[tuple[int, ...], Series] = {}
     for atoms, (even, odd) in parts:
         if even.coef.any() or odd.coef.any():

@@ -43,7 +43,7 @@ class CollectiveVariable(Stored, abc.ABC):
 
     def __init__(self, *atoms: AtomLike) -> None:
         self.atoms = tuple(
-            check_int(name, atom.index if hasattr(atom, "residue") else atom, 0)
+            check_int(name, getattr(atom, "index", atom), 0)
             for name, atom in zip("ijkl", atoms, strict=False)
         )
         self.__name__ = f"{type(self).__name__[1:].lower()}{self.atoms}"
@@ -51,7 +51,7 @@ class CollectiveVariable(Stored, abc.ABC):
             raise ValueError(f"The atoms must all differ; got {self!r}.")
 
     @overload
-    def __call__(self, x: Tensor) -> Tensor: ...  # type: ignore[overload-overlap]
+    def __call__(self, x: Tensor) -> Tensor: ...
 
     @overload
     def __call__(self, x: ArrayLike) -> np.ndarray: ...

@@ -95,6 +95,7 @@ def test_a_straight_molecule_has_finite_forces(molecule):
         assert torch.autograd.grad(straight.problem().potential(x), x)[0].abs().max() < 1e-2
 
 
+@pytest.mark.slow
 def test_higher_derivatives_and_transforms_work(molecule):
     problem = invented(molecule, 0).problem()
     x = torch.tensor(problem.x0)[None].requires_grad_()

@@ -104,12 +104,12 @@ def test_a_force_with_no_terms_is_no_obstacle(butane):
 
 def test_a_molecule_too_large_to_compile_is_told_so(molecule):
     system, pairs = openmm.System(), openmm.NonbondedForce()
-    for _ in range(125):
+    for _ in range(100):
         system.addParticle(40)
         pairs.addParticle(0, 0.34, 1.0)
     system.addForce(pairs)
-    with pytest.warns(SlowEngineWarning, match="125 atoms"):
-        molecule(system, 0.4 * np.indices((5, 5, 5)).reshape(3, -1).T).problem()
+    with pytest.warns(SlowEngineWarning, match="100 atoms"):
+        molecule(system, 0.4 * np.indices((4, 5, 5)).reshape(3, -1).T).problem()
 
 
 def test_a_problem_opens_without_openmm_and_holds_no_bytecode(alanine, tmp_path):
