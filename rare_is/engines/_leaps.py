@@ -16,6 +16,9 @@ from rare_is.results._paths import Outcome, Paths, Steps
 _SMALLEST = 0.01
 #: Each halving of a line cuts the error of the trapezoidal rule by eight, and a jump not at all.
 _HALVINGS = 13
+#: Paths do not go so far above the highest potential that they were seen at, but lines may: one
+#: between two states of a molecule that has turned leads through squashed ones.
+_UNREACHED = 10.0
 #: The most numbers in the lines that are looked at.
 _ENTRIES = 2**14
 
@@ -43,12 +46,14 @@ def potential_leap(problem: Diffusion, paths: Paths) -> Leap | None:
     for x, value, _ in ends:
         if value.isinf().any():
             return Leap("is infinite", x[value.isinf()][0])
+    ceiling = torch.cat([value for _, value, _ in ends]).nan_to_num(-math.inf).max() + _UNREACHED
     for halving in range(_HALVINGS + 1):
         (a, low, first), (b, high, last) = ends
         missed = (high - low - ((first + last) * (b - a)).sum(1) / 2).nan_to_num(
             0, math.inf, -math.inf
         )
         excess = missed.abs() - 1e-6 * torch.minimum(low.abs(), high.abs()) - _SMALLEST
+        excess[torch.minimum(low, high) > ceiling] = 0
         excess, rows = excess.nan_to_num(0).topk(min(len(excess), most // 2))
         rows = rows[excess > 0]
         if len(rows) == 0:

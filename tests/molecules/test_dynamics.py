@@ -65,6 +65,7 @@ def test_a_set_around_a_dihedral_means_the_same_however_it_is_written(butane):
         assert abs(result.value - first.value) < 4 * np.hypot(result.stderr, first.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [rare_is.SplittingEstimator(), rare_is.ControlledISEstimator(features=TORSION)],
