@@ -153,9 +153,9 @@ class Planner:
         """Give an edge a control or splitting, unless it is better to wait for plain paths."""
         runner, waiting = self.runner, self._waiting(place, goal)
         is_lost = goal == AVOID and not self.network.is_chance
-        if is_lost or (
-            waiting <= _CHEAP * runner.patience and (self.method == "auto" or not waiting)
-        ):
+        # From the start no marks keep escapes short, so a control gains less.
+        cheap = _CHEAP * runner.patience * (5 if place == START else 1)
+        if is_lost or (waiting <= cheap and (self.method == "auto" or not waiting)):
             return
         best = Trial(None, waiting if self.method == "auto" else math.inf)
         markings = [None] if place == START else self.network.cores[place].markings
