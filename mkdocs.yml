@@ -6,6 +6,7 @@ nav:
   - Stating a problem: problems.md
   - Inertia: inertia.md
   - Walls: walls.md
+  - Jump processes: jumps.md
   - The time step: time_step.md
   - Choosing a method: methods.md
   - Judging a result: judging.md
