@@ -33,10 +33,21 @@ TABLES = {
     "precision": ("precision", "measure"),
     "bsde": ("bsde", "measure"),
     "reinforcement": ("reinforcement", "measure"),
+    "jump_speed": ("jumps", "speed"),
+    "jumps": ("jumps", "measure"),
     "chains": ("chains", "measure"),
     "calibration": ("calibration", "measure"),
 }
-PACKAGES = ["torch", "numba", "jax", "diffrax", "torchsde", "stable-baselines3"]
+PACKAGES = [
+    "torch",
+    "numba",
+    "jax",
+    "diffrax",
+    "torchsde",
+    "stable-baselines3",
+    "rebop",
+    "gillespy2",
+]
 
 
 def _measure(table):
