@@ -185,6 +185,9 @@ VARIANTS = {
     "actor_critic_diffusion": _variant("actor_critic", OU, LINE, hidden_layer_sizes=(4,)),
     "actor_critic_ring": _variant("actor_critic", catalog.ring(n_sites=10), [0, 3], batch_size=500),
     "monte_carlo_molecule": _variant("monte_carlo", MOLECULE, [[*MOLECULE.x0, *[0.1] * 12]]),
+    "controlled_jumps": _variant("controlled", catalog.production(46), [[40], [43]]),
+    "splitting_jumps": _variant("splitting", catalog.production(46), [[40], [43]]),
+    "doob_jumps": _variant("doob", catalog.tandem_queue(capacity=5), [[1, 0], [1, 2]]),
     "monte_carlo_chain": _variant("monte_carlo", WALK, [[0]]),
     "doob_labelled": _variant(
         "doob",
