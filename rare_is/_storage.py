@@ -34,7 +34,7 @@ from rare_is._util._validation import shown
 from rare_is._util._version import __version__
 from rare_is.exceptions import FormatError
 
-FORMAT = 1
+FORMAT = 2
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 _REGISTRY_LOCK = Lock()

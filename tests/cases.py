@@ -171,6 +171,7 @@ VARIANTS = {
         [[0.0, 1.0]],
         features=torch.sinh,
     ),
+    "controlled_auto": _variant("controlled", EXIT.replace(dt="auto"), features=np.sinh),
     "controlled_walls": _variant("controlled", WELL.replace(walls=rare_is.sets.Box(high=[-1.1]))),
     "splitting_inertia": _variant(
         "splitting", catalog.inertial_well(0.5, v0=None, horizon=1.0), [[0, 0]]

@@ -146,12 +146,12 @@ def test_a_users_module_that_cannot_be_embedded_is_named(monkeypatch, tmp_path):
 def test_a_newer_format_and_foreign_bytecode_are_refused(monkeypatch, tmp_path):
     model, with_code = CASES["controlled"].fitted, FunctionControl(lambda x: -x, dim=1)
     with monkeypatch.context() as later:
-        later.setattr(_storage, "FORMAT", 2)
-        later.setattr("rare_is.controls._saving.FORMAT", 2)
+        later.setattr(_storage, "FORMAT", 99)
+        later.setattr("rare_is.controls._saving.FORMAT", 99)
         newer = pickle.dumps(model)
         model.control_.save(tmp_path / "newer")
     for load in (lambda: pickle.loads(newer), lambda: load_control(tmp_path / "newer")):
-        with pytest.raises(FormatError, match=r"stored in format 2, .* Upgrade rare_is"):
+        with pytest.raises(FormatError, match=r"stored in format 99, .* Upgrade rare_is"):
             load()
     portable, tied = pickle.dumps(model), pickle.dumps(with_code)
     monkeypatch.setattr(_storage, "_PYTHON", "cpython 3.99")
