@@ -10,8 +10,10 @@ import pandas as pd
 from numpy.random import SeedSequence
 from sklearn.utils.validation import check_is_fitted
 
+from rare_is._util._calculus import autograd_on
 from rare_is._util._types import DeviceLike, DTypeLike, RandomState
-from rare_is._util._validation import check_choice
+from rare_is._util._validation import check_choice, check_int
+from rare_is.controls._base import Control
 from rare_is.engines._choice import neutral_control
 from rare_is.estimators._controlled._estimator import ControlledISEstimator
 from rare_is.estimators._controlled._learner import Features
@@ -20,6 +22,7 @@ from rare_is.estimators._shared._base import SCORE_PATHS, RareEventEstimator
 from rare_is.estimators._shared._features import wrapped_features
 from rare_is.estimators._shared._starts import exactly
 from rare_is.estimators._shared._waves import Budget, draw_estimate, progress_bar
+from rare_is.estimators._wells._crossing_paths import crossing_paths
 from rare_is.estimators._wells._drawing import draw
 from rare_is.estimators._wells._kinds import KINDS
 from rare_is.estimators._wells._network import Network, Part
@@ -71,7 +74,8 @@ class FirstPassageEstimator(RareEventEstimator[Posed]):
     cores_ : ndarray of shape (n_cores, d)
         The centre of each well.
     control_ : Control
-        That of the last escape, into the target. It is zero where none was learned.
+        That of the last escape, into the target. It is zero where none was learned, and for
+        steering, which follows no one control.
     history_ : DataFrame
         A row for each way of sampling an escape that was tried.
     n_iter_ : int
@@ -123,7 +127,7 @@ class FirstPassageEstimator(RareEventEstimator[Posed]):
         """Draw transition paths: escapes from the last well into the target, with every step.
 
         Weighted by `exp(log_weights)`, they are the ends of passages, from the last time that
-        they were marked at the bottom of the well. With no control they are whole plain passages.
+        they were at the bottom of the well. With no control they are whole plain passages.
 
         Parameters
         ----------
@@ -136,19 +140,29 @@ class FirstPassageEstimator(RareEventEstimator[Posed]):
         Paths
         """
         check_is_fitted(self)
-        view, network = copy.copy(self), self._network_
-        for (place, goal), edge in network.edges.items():
-            if edge.control is self.control_ and place != START:
-                problem = cast(Question, with_fixed_step(self.problem_))
-                runner = self._runner(problem, SeedSequence(0), n_jobs)
-                runner.cores = network.cores
-                starts = marked_starts(runner, network.cores[place].cloud, edge.marks, 256)
-                view.problem_ = runner.escape(place, goal, edge.marks, starts)
-        if network.edges and view.problem_ is self.problem_:
+        network = self._network_
+        if not network.edges:
+            return super().sample(n_paths, random_state=random_state, n_jobs=n_jobs)
+        ways = [
+            (place, edge)
+            for (place, goal), edge in network.edges.items()
+            if goal == TARGET and place != START and edge.method == "control"
+        ]
+        if not ways:
             raise ValueError(
                 "This fit has no control that leads into the target, and plain paths would take "
                 "too long. Fit with method='control' to sample transition paths."
             )
+        (place, edge), problem = ways[-1], cast(Question, with_fixed_step(self.problem_))
+        seed = self._seed("sample", self.problem_, self._stream_, random_state)
+        runner, view = self._runner(problem, seed, self._n_jobs(n_jobs)), copy.copy(self)
+        runner.cores = network.cores
+        if edge.steering is not None:
+            with autograd_on():
+                return crossing_paths(runner, place, edge.steering, check_int("n_paths", n_paths))
+        starts = marked_starts(runner, network.cores[place].cloud, edge.marks, 256)
+        view.problem_ = runner.escape(place, TARGET, edge.marks, starts)
+        view.control_ = cast(Control, edge.control)
         return RareEventEstimator.sample(view, n_paths, random_state=random_state, n_jobs=n_jobs)
 
     def _check_problem(self, problem: BaseProblem) -> None:
@@ -182,7 +196,7 @@ class FirstPassageEstimator(RareEventEstimator[Posed]):
                     planner = Planner(runner, learn, method, bar)
                     network, rows = planner.plan(found, is_chance=False), planner.rows
             network = network or _plain(runner)
-        kinds = {"splitting" if e.control is None else "control" for e in network.edges.values()}
+        kinds = {edge.method for edge in network.edges.values()}
         return attributes(network, runner, rows) | {
             "method_": min(kinds, default="plain"),
             "cores_": np.array([core.center for core in network.cores]).reshape(-1, problem.dim),

@@ -109,6 +109,11 @@ class Core:
         return cls(CoreSet(radius, reach), cloud, relaxation, 8 * relaxation, markings)
 
     @property
+    def even_marks(self) -> Marks:
+        """Marks that favour no state."""
+        return Marks([], _MARKS / self.relaxation)
+
+    @property
     def center(self) -> np.ndarray:
         """The state in `cloud` that is nearest to the middle, moved to its mean if that is in."""
         mean = self.cloud.mean(0)

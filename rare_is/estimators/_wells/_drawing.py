@@ -8,7 +8,7 @@ import numpy as np
 
 from rare_is.engines._seeds import stream_name
 from rare_is.estimators._shared._waves import Budget, progress_bar
-from rare_is.estimators._wells._escapes import REPLICAS
+from rare_is.estimators._wells._escapes import fewest
 from rare_is.estimators._wells._network import SETTLED, Network, Part
 from rare_is.estimators._wells._planning import named
 from rare_is.estimators._wells._renewal import (
@@ -96,9 +96,11 @@ def _sizes(network: Network, shares: dict[Part, float], total: int) -> dict[Part
         return dict.fromkeys(shares, max(total, 1))
     sizes, loose = {}, []
     for part, share in shares.items():
-        is_split = part.goal is not None and network.edges[part.place, part.goal].control is None
-        sizes[part] = N_GROUPS * max(int(share * total / N_GROUPS), REPLICAS if is_split else 1)
-        loose += [] if is_split else [part]
+        least = (
+            1 if part.goal is None else fewest(network.edges[part.place, part.goal], part.origin)
+        )
+        sizes[part] = N_GROUPS * max(int(share * total / N_GROUPS), least)
+        loose += [] if least > 1 else [part]
     largest = max(loose, key=sizes.__getitem__)
     sizes[largest] = max(
         sizes[largest] + total - sum(sizes.values()), sizes[largest] // 2, N_GROUPS

@@ -1,4 +1,4 @@
-"""Draws the paths along an edge, under its control or by splitting."""
+"""Draws the paths along an edge, under its control, by splitting or by steering."""
 
 import dataclasses
 import functools
@@ -12,9 +12,10 @@ from rare_is.engines._base import Engine, Options
 from rare_is.engines._seeds import child
 from rare_is.estimators._splitting._coordinates import coordinate_for
 from rare_is.estimators._splitting._runs import Population, Setup
-from rare_is.estimators._wells._network import Edge
+from rare_is.estimators._wells._network import Edge, Steering
 from rare_is.estimators._wells._renewal import N_GROUPS
 from rare_is.estimators._wells._runner import Runner
+from rare_is.estimators._wells._steering import Steerer
 from rare_is.results._paths import Paths
 from rare_is.results._tally import Tally
 
@@ -34,8 +35,11 @@ class Escapes(NamedTuple):
     tally: Tally
 
 
-def escapes(runner: Runner, engine: Engine, edge: Edge, starts: np.ndarray) -> Escapes:
+def escapes(runner: Runner, place: int, goal: int, edge: Edge, starts: np.ndarray) -> Escapes:
     """Run paths from `starts`, whose number the groups must divide if `edge` is split."""
+    engine = runner.cached(
+        (place, goal, edge.marks), lambda: runner.escape(place, goal, edge.marks, starts[:64])
+    )
     if edge.control is None:
         found = _split(runner, engine, edge, starts)
     else:
@@ -46,6 +50,24 @@ def escapes(runner: Runner, engine: Engine, edge: Edge, starts: np.ndarray) -> E
         found = _of_paths(paths)
     runner.n_steps += found.tally.n_steps
     return found
+
+
+def steered(runner: Runner, place: int, goal: int, plan: Steering, starts: np.ndarray) -> Escapes:
+    """Return escapes from settled `starts`, which stand for marks at the rate `Core.even_marks`."""
+    found = Steerer(runner, place, goal).crossings(plan, starts)
+    log_weights = found.log_weights - math.log(runner.cores[place].even_marks.height)
+    by_founder = np.full(len(starts), -np.inf)
+    np.logaddexp.at(by_founder, found.founders, log_weights)
+    times, states = found.halves.times, found.halves.states[found.after]
+    tally = Tally.of_log_weights(by_founder) + found.losses
+    return Escapes(
+        found.founders, log_weights, times[found.before] + times[found.after], states, tally
+    )
+
+
+def fewest(edge: Edge, origin: int) -> int:
+    """Return the fewest paths in a group of escapes."""
+    return REPLICAS // 4 if edge.is_steered(origin) else REPLICAS if edge.control is None else 1
 
 
 def _of_paths(paths: Paths) -> Escapes:

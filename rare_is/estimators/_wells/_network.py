@@ -22,16 +22,36 @@ class Part(NamedTuple):
     goal: int | None = None
 
 
+@dataclasses.dataclass(frozen=True)
+class Steering:
+    """A spring that holds paths on a barrier. Its places are levels of the set beyond."""
+
+    center: float
+    width: float
+    #: A path that is this far from the set is back in its well.
+    home: float
+    #: A time in which paths move by less than the width.
+    glance: float
+
+
 @dataclasses.dataclass(eq=False)
 class Edge:
     """A way out of a place that is too rare to wait for."""
 
     marks: Marks | None
-    #: None for splitting.
+    #: None for splitting; and for steering, under which paths that have not settled are split.
     control: Control | None
     #: The mean number of steps in an escape, and the time after which splitting looks for marks.
     length: float = 1000.0
     lifetime: float | None = None
+    steering: Steering | None = None
+
+    @property
+    def method(self) -> str:
+        return "splitting" if self.control is None and self.steering is None else "control"
+
+    def is_steered(self, origin: int) -> bool:
+        return self.steering is not None and origin == SETTLED
 
 
 @dataclasses.dataclass(eq=False)

@@ -17,7 +17,7 @@ from rare_is._util._validation import shown
 from rare_is.controls._base import Control
 from rare_is.estimators._wells._chart import evaluated
 from rare_is.estimators._wells._cores import Marks
-from rare_is.estimators._wells._escapes import REPLICAS, escapes
+from rare_is.estimators._wells._escapes import REPLICAS, escapes, fewest, steered
 from rare_is.estimators._wells._network import SETTLED, Edge, Network, Part
 from rare_is.estimators._wells._renewal import (
     N_GROUPS,
@@ -28,9 +28,10 @@ from rare_is.estimators._wells._renewal import (
 )
 from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, TARGET, Runner
 from rare_is.estimators._wells._shares import DEARNESS, shared_out
+from rare_is.estimators._wells._steering import Steerer, boltzmann_bath
 from rare_is.estimators._wells._survey import Survey, heated
 from rare_is.estimators._wells._visits import Visits, log_sums, marked_starts
-from rare_is.estimators._wells._waiting import affordable_wait
+from rare_is.estimators._wells._waiting import affordable_wait, are_trials_dear
 from rare_is.exceptions import SimulationError
 from rare_is.problems._question import Question
 from rare_is.results._diagnostics import diagnose, tail_index
@@ -44,6 +45,8 @@ _GOOD = 3.0
 _NEGLIGIBLE = 1e-4
 #: Plain simulation assumes nothing, so it may cost so many times more and still be chosen.
 _PREFERENCE = 3.0
+#: Steering takes a well to be in equilibrium, so at most this share may leave in a relaxation time.
+_TIGHT = 2e-3
 
 
 class Trial(NamedTuple):
@@ -103,15 +106,16 @@ class Planner:
     def _pilot(self, n_sweeps: int) -> None:
         """Sweep until the states in which paths come to each core have been passed on."""
         network, visits = self.network, self.visits
+        watch = max((2 * core.settling for core in network.cores), default=self.runner.kind.tick)
+        n = self.runner.affordable(_PILOT, watch)
         for _ in range(n_sweeps):
-            sizes = {Part(START, START): _PILOT_STARTS if network.cores else _PILOT}
+            sizes = {Part(START, START): n * (_PILOT_STARTS // _PILOT if network.cores else 1)}
             for (place, goal), edge in network.edges.items():
-                n = _TRIAL if edge.control is not None else N_GROUPS * REPLICAS
-                origins = [SETTLED] * (place != START) + self._early_origins(place, goal)
-                sizes |= {Part(place, origin, goal): n for origin in origins}
+                for origin in [SETTLED] * (place != START) + self._early_origins(place, goal):
+                    sizes[Part(place, origin, goal)] = max(_TRIAL, N_GROUPS * fewest(edge, origin))
             network.shares = dict.fromkeys(sizes, 0.0)
             visits.forget()
-            visits.sweep(sizes, _PILOT)
+            visits.sweep(sizes, n)
             rates = solve(network, totals(visits.sums)).rates
         self._rates = {place: math.exp(rate[0]) for place, rate in rates.items()}
 
@@ -130,6 +134,8 @@ class Planner:
 
     def _goals(self, place: int, states: np.ndarray, time: float) -> list[int]:
         """Return the places that hot paths from `place` come to next."""
+        if not self.runner.others(place) and self.runner.stopping.avoid is None:
+            return [TARGET]
         counts: dict[int, int] = {}
         for _, ends in heated(self.runner, states, place, time):
             for goal in set(ends.tolist()) - {RUNNING, LOST}:
@@ -159,35 +165,53 @@ class Planner:
             return
         best = Trial(None, waiting if self.method == "auto" else math.inf)
         markings = [None] if place == START else self.network.cores[place].markings
-        for method in ("control", "splitting") if self.method == "auto" else (self.method,):
-            for marks in markings:
-                if best.error > _GOOD:
-                    best = min(best, self._try(place, goal, method, marks), key=lambda t: t.cost)
+        methods = ["control", "splitting"] if self.method == "auto" else [self.method]
+        trials = [(method, marks) for method in methods for marks in markings]
+        is_dear = place != START and are_trials_dear(runner, self.network.cores[place])
+        if "control" in methods and self._can_steer(place):
+            trials.insert(0 if is_dear else len(markings), ("steering", markings[0]))
+        for method, marks in trials:
+            if best.error > _GOOD and not (is_dear and best.edge and best.edge.steering):
+                best = min(best, self._try(place, goal, method, marks), key=lambda t: t.cost)
         if best.edge is not None:
             self.network.edges[place, goal] = best.edge
+
+    def _can_steer(self, place: int) -> bool:
+        if place == START or boltzmann_bath(self.runner) is None:
+            return False
+        keys = [key for key in self.visits.sums if key[:3] == ("left", place, SETTLED)]
+        n_left, time = sum(self._count(*key) for key in keys), self._count("time", place, SETTLED)
+        return n_left * self.network.cores[place].relaxation < _TIGHT * time
 
     def _try(self, place: int, goal: int, method: str, marks: Marks | None) -> Trial:
         runner, n_iter = self.runner, cast(object, 0)
         self.bar.set_postfix_str(f"{method} from {named(place)} to {named(goal)}")
         cloud = runner.starts(_PILOT) if place == START else self.network.cores[place].cloud
-        n = _TRIAL * 2 if method == "control" else N_GROUPS * REPLICAS
-        starts = marked_starts(runner, cloud, marks, n)
-        problem = runner.escape(place, goal, marks, starts[:: n // 256])
+        n = {"control": _TRIAL * 2, "splitting": N_GROUPS * REPLICAS, "steering": _TRIAL // 2}[
+            method
+        ]
+        starts = marked_starts(runner, cloud, None if method == "steering" else marks, n)
         edge, trial = Edge(marks, None), Trial(None, math.inf)
         try:
             if method == "control":
+                problem = runner.escape(place, goal, marks, starts[:: n // 256])
                 with quiet(ConvergenceWarning):  # the escapes themselves tell how good it is
                     fitted = self.learn(problem, runner.stream())
                 edge.control, n_iter = cast(Control, fitted["control_"]), fitted["n_iter_"]
             elif marks is not None:
                 edge.lifetime = 2 / float(np.mean(evaluated(marks, cloud)))
-            engine = runner.cached((place, goal, marks), lambda: problem)
-            tally = escapes(runner, engine, edge, starts).tally
+            if method == "steering":
+                edge.steering = Steerer(runner, place, goal).barrier()
+                tally = steered(runner, place, goal, edge.steering, starts).tally
+            else:
+                tally = escapes(runner, place, goal, edge, starts).tally
         except SimulationError as error:
             self.failure = error
         else:
             edge.length, error_ = tally.n_steps / n, tally.path_relative_error
-            doubt = 100.0 if diagnose(tally, tail_index(tally)) else 1.0
+            # A steered trial is small, and its effective size always too low for a verdict.
+            is_sound = tally.ess > 5 if edge.steering else not diagnose(tally, tail_index(tally))
+            doubt = 1.0 if is_sound else 100.0
             cost = (error_**2 + 0.1) * edge.length * DEARNESS * doubt
             trial = Trial(edge, cost, error_ * doubt) if tally.n_counted else trial
         row = {"source": named(place), "goal": named(goal), "method": method, "n_iter": n_iter}
@@ -224,7 +248,7 @@ class Planner:
     def _connect_start(self) -> None:
         """Give edges to the ways from the start that are rare, and would change the value."""
         runner, sums, n_edges = self.runner, self.visits.sums, len(self.network.edges)
-        if not (duration := self._count("time", START, START) / _PILOT_STARTS):
+        if not (duration := self._count("time", START, START) / self._count("count", START, START)):
             return
         value = self._log_value()
         for goal in self._goals(START, runner.starts(_PILOT), duration):

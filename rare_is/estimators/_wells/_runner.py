@@ -90,6 +90,21 @@ class Runner:
             self._engines[key] = self.make_engine(problem())
         return self._engines[key]
 
+    def resampled(self, logs: np.ndarray, n: int) -> np.ndarray:
+        """Draw `n` rows systematically, by the logarithms of their weights."""
+        sums = np.exp(logs - logs.max()).cumsum()
+        return np.searchsorted(sums, (np.arange(n) + self.rng.random()) / n * sums[-1])
+
+    def region(self, place: int) -> Set:
+        found = self.cores[place].region if place >= 0 else self._halts([place])
+        assert found is not None
+        return found
+
+    def affordable(self, n_paths: int, duration: float) -> int:
+        """Return `n_paths`; or down to a quarter of them, where so many would be slow."""
+        share = self.patience / 16 / (n_paths * duration / self.kind.tick)
+        return n_paths // (1 if share > 1 else 2 if share > 0.5 else 4)
+
     def _halts(self, places: Sequence[int]) -> Set | None:
         own = {TARGET: self.stopping.target, AVOID: self.stopping.avoid}
         watched = [region for place in places if (region := own.get(place)) is not None]

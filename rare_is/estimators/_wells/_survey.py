@@ -19,6 +19,8 @@ _RUNGS, _FURTHER = 16, 3
 _HOT_TIME, _FEWEST_STEPS = 12, 12
 #: A well that keeps paths for fewer relaxation times than this gets no core of its own.
 _SHALLOW = 12
+#: However dear they are, so many steps may be spent on the first well.
+_SETTLING = 4e7
 
 _UNSETTLED = (
     "Some coordinate relaxes too slowly to be followed, so cycles do not start afresh and the "
@@ -73,7 +75,9 @@ class _Surveyor:
     def survey(self) -> Survey:
         runner, patience = self.runner, self.runner.patience
         starts = runner.starts(_QUENCHED)
-        core, is_whole, duration = settle(runner, self.chart, starts[0], patience / 2)
+        core, is_whole, duration = settle(
+            runner, self.chart, starts[0], max(patience / 2, _SETTLING)
+        )
         if core is None and not is_whole:
             return Survey([], [])
         time = duration / 4 if core is None else core.relaxation
@@ -99,7 +103,8 @@ class _Surveyor:
     def _add(self, core: Core | None, is_whole: bool, time: float) -> None:
         """Take in a well. It is shallow if it does not keep paths for much longer than `time`."""
         if core is not None:
-            stayed = len(self._home(core.cloud, _SHALLOW * time)[1]) / len(core.cloud)
+            n = self.runner.affordable(len(core.cloud), _SHALLOW * time)
+            stayed = len(self._home(core.cloud[:n], _SHALLOW * time)[1]) / n
             if stayed < 1 / np.e:
                 self.lifetimes[core] = _SHALLOW * time / -np.log(max(stayed, 1e-3))
             self.wells.append(core)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rare_is.estimators._wells._chart import evaluated
 from rare_is.estimators._wells._cores import Marks
-from rare_is.estimators._wells._escapes import escapes
+from rare_is.estimators._wells._escapes import escapes, steered
 from rare_is.estimators._wells._network import SETTLED, Network, Part
 from rare_is.estimators._wells._renewal import N_GROUPS, Key, Sums, added, solve, totals
 from rare_is.estimators._wells._runner import LOST, RUNNING, START, Runner
@@ -182,14 +182,14 @@ class Visits:
         runner, (place, origin, goal) = self.runner, part
         assert goal is not None
         edge = self.network.edges[place, goal]
-        drawn = marked(runner, looks, edge.marks, n)
+        plan = edge.steering if edge.is_steered(origin) else None
+        drawn = marked(runner, looks, runner.cores[place].even_marks if plan else edge.marks, n)
         if not len(drawn.groups):
             return
-        engine = runner.cached(
-            (place, goal, edge.marks),
-            lambda: runner.escape(place, goal, edge.marks, drawn.states[:64]),
-        )
-        found = escapes(runner, engine, edge, drawn.states)
+        if plan:
+            found = steered(runner, place, goal, plan, drawn.states)
+        else:
+            found = escapes(runner, place, goal, edge, drawn.states)
         self.tallies[part] += found.tally
         with np.errstate(divide="ignore"):
             groups, logs = drawn.groups[found.sources], np.log(drawn.weights[found.sources])
@@ -222,11 +222,9 @@ class Visits:
             self._arrivals[part.goal].append(Looks(groups, states, logs, groups))
 
     def _keep(self, core: int, origin: int, arrivals: Looks) -> None:
-        if (top := arrivals.weights.max()) > -np.inf:
-            sums = np.exp(arrivals.weights - top).cumsum()
-            n = min(2 * len(sums), _ENTRIES)
-            points = (np.arange(n) + self.runner.rng.random()) / n * sums[-1]
-            self.entries[core, origin] = arrivals.states[np.searchsorted(sums, points)]
+        if arrivals.weights.max() > -np.inf:
+            n = min(2 * len(arrivals.states), _ENTRIES)
+            self.entries[core, origin] = arrivals.states[self.runner.resampled(arrivals.weights, n)]
 
 
 def marked(runner: Runner, looks: Looks, marks: Marks | None, n: int) -> Looks:
