@@ -1,8 +1,9 @@
 """Large deviations: the SCGF over a range of biases, and its Legendre transform."""
 
+import copy
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,13 @@ from rare_is._util._types import RandomState
 from rare_is._util._validation import as_array, shown
 from rare_is.controls._chain import ChainControl, ChainTable
 from rare_is.engines._seeds import child, root_seed
+from rare_is.engines._workers import run_tasks
 from rare_is.estimators._actor_critic._estimator import KLActorCritic
 from rare_is.estimators._controlled._estimator import ControlledISEstimator
 from rare_is.estimators._doob import DoobSolver
 from rare_is.estimators._shared._doob_base import DoobEstimator
 from rare_is.estimators._shared._long_run import burn_in, run_on
-from rare_is.estimators._shared._waves import progress_bar
+from rare_is.estimators._shared._waves import Budget, progress_bar
 from rare_is.estimators._sweep_jumps import jump_averages
 from rare_is.exact._doob import stationary
 from rare_is.exceptions import ReliabilityWarning
@@ -32,6 +34,10 @@ from rare_is.problems._seams import chain_of, costs_of, stopping_of
 
 #: The steady state of a learned control is sampled by this many paths, at this many times.
 _PATHS, _TIMES = 32, 200
+#: A fit whose paths do not settle is trained further, by so many times its `max_iter`.
+_EFFORTS = (2, 4, 8, 16)
+
+LongTime = ChainProblem | Problem | JumpProblem
 
 
 def scgf_sweep(
@@ -46,7 +52,8 @@ def scgf_sweep(
 
     A learner starts each fit from that at the bias before. Past a dynamical phase transition,
     such a warm start can stay in the wrong phase. So it sweeps outwards from `s = 0` and then
-    inwards from both ends, and keeps the higher of its two lower bounds.
+    inwards from both ends, and keeps the higher of its two lower bounds. A fit whose paths do not
+    settle is trained further.
 
     Parameters
     ----------
@@ -56,8 +63,9 @@ def scgf_sweep(
         be too), and nothing else depends on `s`.
     biases : array-like of shape (n,)
     estimator : KLActorCritic, DoobSolver or ControlledISEstimator, optional
-        It is cloned. By default `KLActorCritic(max_iter=12)`. The first fit of each run of warm
-        starts gets eight times `max_iter`. A `JumpProblem` gets `ControlledISEstimator()`.
+        It is cloned. By default `KLActorCritic(max_iter=4)`. The first fit of each run of warm
+        starts gets eight times `max_iter`. A `JumpProblem` gets `ControlledISEstimator()`. The
+        runs share its `n_jobs`.
     verbose : bool, default=False
         Show a progress bar.
     random_state : int or numpy generator, optional
@@ -86,7 +94,7 @@ def scgf_sweep(
         raise TypeError(f"make_problem must map a bias s to a problem; got {shown(make_problem)}.")
     if estimator is None:
         has_jumps = isinstance(make_problem(float(given.flat[0])), JumpProblem)
-        estimator = ControlledISEstimator() if has_jumps else KLActorCritic(max_iter=12)
+        estimator = ControlledISEstimator() if has_jumps else KLActorCritic(max_iter=4)
     if not isinstance(estimator, DoobEstimator):
         raise TypeError(
             "estimator must be a KLActorCritic or DoobSolver, or for jumps ControlledISEstimator; "
@@ -97,43 +105,71 @@ def scgf_sweep(
     grid, places = np.unique(given, return_inverse=True)
     seed = root_seed(estimator.random_state if random_state is None else random_state)
     passes = _passes(grid) if estimator._is_learned else [list(range(len(grid)))]
-    best: dict[int, dict[str, Any]] = {}
+    models, best = [clone(estimator) for _ in passes], dict[int, DoobEstimator]()
+    n_jobs = estimator._n_jobs(None)
+    problem_at = functools.cache(lambda s: _long_time_problem(make_problem, float(s)))
     with progress_bar(verbose, "sweep", sum(map(len, passes)), "fit") as bar:
-        for direction, indices in enumerate(passes):
-            model = clone(estimator)
-            for index in indices:
-                s, stream = float(grid[index]), child(seed, direction, index)
-                if isinstance(estimator, KLActorCritic):
-                    budget = estimator.max_iter * (8 if index == indices[0] else 1)
-                    model.set_params(warm_start=True, max_iter=budget, random_state=stream)
-                elif isinstance(estimator, ControlledISEstimator):
-                    model.set_params(warm_start=True, random_state=stream)
-                problem = _long_time_problem(make_problem, s)
-                with quiet(ReliabilityWarning):
-                    model.fit(problem)
-                if index not in best or model.scgf_ > best[index]["scgf"]:
-                    # The weight is linear in s, so any step gives its slope exactly.
-                    step = -0.1 * s if abs(s) > 1e-3 else 1e-2
-                    other = _long_time_problem(make_problem, s + step)
-                    change, entropy = _steady_averages(model, other, child(stream, "averages"))
-                    best[index] = {
-                        "s": s,
-                        "scgf": model.scgf_,
-                        "stderr": model.scgf_stderr_,
-                        "observable": -change / step,
-                        "entropy": entropy,
-                        "lower_bound": model.scgf_is_lower_bound_,
-                        "reliable": getattr(model, "_settled_", True),
-                    }
-                bar.set_postfix(s=s, scgf=model.scgf_, refresh=False)
+        for turn in range(max(map(len, passes))):
+            due = {k: indices[turn] for k, indices in enumerate(passes) if turn < len(indices)}
+            tasks = [
+                functools.partial(
+                    _fitted, models[k], problem_at(grid[index]), child(seed, k, index)
+                )
+                for k, index in due.items()
+            ]
+            for (k, index), model in zip(due.items(), run_tasks(tasks, n_jobs), strict=True):
+                models[k] = model
+                best[index] = max(best.get(index, model), model, key=lambda fit: fit.scgf_)
+                bar.set_postfix(s=grid[index], scgf=model.scgf_, refresh=False)
                 bar.update()
+    # The weight is linear in s, so any step gives its slope exactly.
+    steps = np.where(np.abs(grid) > 1e-3, -0.1 * grid, 1e-2)
+    readings = [
+        functools.partial(_row, best[k], s, step, problem_at(s + step), child(seed, "row", k))
+        for k, (s, step) in enumerate(zip(grid.tolist(), steps.tolist(), strict=True))
+    ]
+    rows = run_tasks(readings, n_jobs)
     # Fits that lost to the other pass do not matter, so their warnings are left out.
-    if doubtful := [float(f"{row['s']:g}") for row in best.values() if not row["reliable"]]:
+    if doubtful := [float(f"{row['s']:g}") for row in rows if not row["reliable"]]:
         message = (
             f"Paths did not settle at s={shown(sorted(doubtful))}. Raise the estimator's max_iter."
         )
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
-    return pd.DataFrame([best[index] for index in places.ravel().tolist()])
+    return pd.DataFrame([rows[index] for index in places.ravel().tolist()])
+
+
+def _fitted(
+    last: DoobEstimator, problem: LongTime, seed: SeedSequence, effort: int = 1
+) -> DoobEstimator:
+    """Return a fit that goes on from `last`, for `effort` times its `max_iter`."""
+    model, given = copy.copy(last), last.get_params(deep=False)
+    # The learning's own shortfall outweighs the noise of even a few paths.
+    model._rate_budget = Budget(_PATHS // 2)
+    if model._is_learned:
+        model.set_params(warm_start=True, random_state=seed)
+    if isinstance(model, KLActorCritic):
+        model.set_params(max_iter=model.max_iter * (effort if hasattr(last, "control_") else 8))
+    with quiet(ReliabilityWarning):
+        return model.fit(problem).set_params(max_iter=given["max_iter"])
+
+
+def _row(
+    model: DoobEstimator, s: float, step: float, other: LongTime, seed: SeedSequence
+) -> dict[str, float]:
+    """Read a fit at the bias `s`. `other` is the problem at `s + step`."""
+    for effort in _EFFORTS:
+        if not getattr(model, "_settled_", True):
+            model = _fitted(model, model.problem_, child(seed, effort), effort)
+    change, entropy = _steady_averages(model, other, seed)
+    return {
+        "s": s,
+        "scgf": model.scgf_,
+        "stderr": model.scgf_stderr_,
+        "observable": -change / step,
+        "entropy": entropy,
+        "lower_bound": model.scgf_is_lower_bound_,
+        "reliable": getattr(model, "_settled_", True),
+    }
 
 
 def _passes(grid: np.ndarray) -> list[list[int]]:
@@ -144,14 +180,9 @@ def _passes(grid: np.ndarray) -> list[list[int]]:
     return sides + [side[:0:-1] for side in sides] or [[middle]]
 
 
-def _long_time_problem(
-    make_problem: Callable[[float], ChainProblem | Problem | JumpProblem], s: float
-) -> ChainProblem | Problem | JumpProblem:
+def _long_time_problem(make_problem: Callable[[float], LongTime], s: float) -> LongTime:
     problem = make_problem(s)
-    if not (
-        isinstance(problem, ChainProblem | Problem | JumpProblem)
-        and stopping_of(problem).is_long_time
-    ):
+    if not (isinstance(problem, LongTime) and stopping_of(problem).is_long_time):
         raise ValueError(
             f"make_problem({s:g}) must return a Problem, JumpProblem or ChainProblem with "
             f"horizon=math.inf and no sets; got {shown(problem)}."
@@ -160,7 +191,7 @@ def _long_time_problem(
 
 
 def _steady_averages(
-    model: DoobEstimator, other: ChainProblem | Problem | JumpProblem, seed: SeedSequence
+    model: DoobEstimator, other: LongTime, seed: SeedSequence
 ) -> tuple[float, float]:
     """Return, in unit time, how much more log weight `other` gives the paths, and their entropy."""
     if isinstance(other, JumpProblem):

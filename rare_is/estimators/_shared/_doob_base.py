@@ -28,6 +28,12 @@ class DoobEstimator(RareEventEstimator):
     _handles_long_time = True
     #: A long-time estimate falls short by the control's relative entropy.
     _is_learned = True
+    #: The paths from which a fit reads its long-time rate.
+    _rate_budget = Budget()
+
+    scgf_: float
+    scgf_stderr_: float
+    scgf_is_lower_bound_: bool
 
     def predict_value(self, X: ArrayLike, t: ArrayLike | None = None) -> np.ndarray:
         """Evaluate the value function `-log Psi`, for paths that start at `X` at time `t`.
@@ -75,7 +81,7 @@ class DoobEstimator(RareEventEstimator):
             return fitted
         trained = copy.copy(self)
         trained._commit({"problem_": problem, **fitted})
-        rate = trained._rate(problem, Budget(), child(seed, "rate"), n_jobs)
+        rate = trained._rate(problem, self._rate_budget, child(seed, "rate"), n_jobs)
         if not rate.reliable:
             warnings.warn(" ".join(rate.warnings), ReliabilityWarning, stacklevel=4)
         return fitted | {
