@@ -3,6 +3,7 @@ cores from the simulation, and on a busy machine makes every operation wait for 
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator
 
 import torch
@@ -14,6 +15,7 @@ _LOCK = Lock(finish_first=True)
 #: An entry for each block that is open, on any thread. The first knows what to restore.
 _BLAS_BLOCKS: list[Callable[[], None] | None] = []
 _TORCH_BLOCKS: list[int] = []
+_LOCAL = threading.local()
 
 
 @functools.cache
@@ -44,12 +46,17 @@ def allowed_threads() -> int:
 @contextlib.contextmanager
 def one_torch_thread() -> Iterator[None]:
     """Run this thread's torch operations on it alone. Each thread has its own setting."""
+    if getattr(_LOCAL, "is_held", False):
+        yield
+        return
     with _LOCK:
+        _LOCAL.is_held = True
         _TORCH_BLOCKS.append(allowed := allowed_threads())
         torch.set_num_threads(1)
     try:
         yield
     finally:
         with _LOCK:
+            _LOCAL.is_held = False
             _TORCH_BLOCKS.pop()
             torch.set_num_threads(allowed)

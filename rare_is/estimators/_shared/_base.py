@@ -1,6 +1,7 @@
 """What every estimator does, written once: fit, predict, estimate, sample and score."""
 
 import abc
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -20,6 +21,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from rare_is._storage import Stored
 from rare_is._util._calculus import autograd_on
+from rare_is._util._threads import one_torch_thread
 from rare_is._util._types import RandomState
 from rare_is._util._validation import check_choice, check_int, check_memory
 from rare_is.controls._base import Control
@@ -101,7 +103,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
         self._check_problem(posed)
         resolve_device(getattr(self, "device", None))  # only a finished fit may do without it
         seed = self._seed("fit", posed, stream)
-        with autograd_on():
+        with autograd_on(), one_torch_thread():
             posed = self._with_step(posed, self._n_jobs(n_jobs))
             fitted = self._fit(cast(P, with_fixed_step(posed)), seed, self._n_jobs(n_jobs))
         self._commit({"problem_": posed, "_stream_": stream, **fitted})
@@ -354,7 +356,9 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
     ) -> Estimate:
         """Return `_estimate`, with the time step's error removed or measured where that is due."""
         run = functools.partial(self._estimate, n_jobs=n_jobs)
-        return with_step_treated(run, problem, budget, seed, extrapolate)
+        # Only the torch engine has operations large enough to gain from torch's own threads.
+        with one_torch_thread() if self.engine_ == "fused" else contextlib.nullcontext():
+            return with_step_treated(run, problem, budget, seed, extrapolate)
 
     def _from_each(
         self, starts: np.ndarray, budget: Budget, seed: SeedSequence, n_jobs: int | None

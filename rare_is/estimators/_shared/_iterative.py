@@ -17,7 +17,6 @@ from numpy.random import SeedSequence
 from sklearn.exceptions import ConvergenceWarning
 
 from rare_is._storage import atomic_write, seal, unseal, writable_path
-from rare_is._util._threads import one_torch_thread
 from rare_is._util._validation import check_choice, check_int, check_real
 from rare_is._util._version import __version__
 from rare_is.estimators._shared._base import RareEventEstimator
@@ -117,13 +116,12 @@ class IterativeEstimator(RareEventEstimator, Generic[P]):
         n_earlier = self._n_updates_ if self._is_warm else 0
         if self._is_warm:  # a continued fit must not replay the paths of the first
             seed = SeedSequence([*seed.generate_state(4), n_earlier])
-        with one_torch_thread():
-            if run is None or (self._is_warm and run.n_earlier + len(run.rows) <= n_earlier):
-                run = _Run(self._start(cast(P, problem), seed, n_jobs), signature, n_earlier)
-            if hasattr(run.training, "engine"):
-                run.training.engine.n_jobs = n_jobs
-            notice = self._iterate(run, max_iter, deadline)
-            fitted = run.training.result()
+        if run is None or (self._is_warm and run.n_earlier + len(run.rows) <= n_earlier):
+            run = _Run(self._start(cast(P, problem), seed, n_jobs), signature, n_earlier)
+        if hasattr(run.training, "engine"):
+            run.training.engine.n_jobs = n_jobs
+        notice = self._iterate(run, max_iter, deadline)
+        fitted = run.training.result()
         if notice:
             warnings.warn(f"{type(self).__name__} {notice}", ConvergenceWarning, stacklevel=3)
         n_updates = run.n_earlier + len(run.rows)
