@@ -1,16 +1,11 @@
-"""Do the error bars cover, and are wrong results flagged? It needs no idle machine.
+"""Do the error bars cover, and are wrong results flagged? It needs no idle machine."""
 
-python -m benchmarks.calibration [NAME ...]   # only these problems
-"""
-
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks.timing import show
 from rare_is import (
     ControlledISEstimator,
     HJBSolver,
@@ -142,7 +137,3 @@ def measure(names=(*FITS, *PARTED, "channels-3", "learners")):
         return summary(
             runs + [run for name in PARTED if name in names for run in one_part_runs(name)]
         )
-
-
-if __name__ == "__main__":
-    show(measure(sys.argv[1:]) if sys.argv[1:] else measure())

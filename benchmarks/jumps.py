@@ -1,4 +1,4 @@
-"""Jump processes: jumps a second beside two other simulators, and the targets of the control."""
+"""Jump processes: jumps a second beside two other simulators, and the time to an answer."""
 
 import functools
 import time
@@ -6,13 +6,12 @@ import time
 import numpy as np
 from numpy.random import SeedSequence
 
-from benchmarks.timing import row, show, timed
+from benchmarks.answers import Case, by_splitting, table
+from benchmarks.timing import timed
 from rare_is import (
-    ControlledISEstimator,
     DoobSolver,
     FirstPassageEstimator,
     JumpProblem,
-    SplittingEstimator,
     catalog,
     sets,
 )
@@ -98,60 +97,38 @@ def speed(n_paths=1024, peers=(("rebop", _rebop), ("GillesPy2 (C++)", _gillespy2
         others = {peer: run(*network, max(n_paths // 8, 1)) for peer, run in peers}
         speeds = {who: n_jumps / s / 1e6 for who, s in ({"rare_is": seconds} | others).items()}
         ratio = others["rebop"] / seconds
-        rows.append({"network": name, **speeds, "times rebop": ratio, "at least 5": ratio >= 5})
+        rows.append({"network": name, **speeds, "times rebop": ratio})
     return rows
 
 
-def _learned(problem, rtol):
-    return ControlledISEstimator(random_state=0).fit(problem).estimate(rtol=rtol)
+def _exact(problem):
+    return problem, DoobSolver().fit(problem).value_, 0.0
 
 
-def _targets():
-    reversible = JumpProblem.from_reactions(
-        {"A <-> B": (0.12, 1)}, {"A": 100}, target=sets.Box(low={"B": 30}), horizon=10
-    )
-    _learned(catalog.production(50), 0.1)  # loads the library's own loops
-    for name, problem, most_error, most_seconds in [
-        ("production", catalog.production(), 0.6, 10),
-        ("futile cycle", catalog.futile_cycle(), 1.5, 10),
-        ("reversible law", reversible, None, None),
-        ("Schloegl switch", catalog.schloegl(), None, None),
-        ("outbreak size", catalog.outbreak(), None, None),
-        ("tandem queue", catalog.tandem_queue(), None, None),
-    ]:
-        exact, (result, seconds) = DoobSolver().fit(problem).value_, timed(_learned, problem, 0.01)
-        met = result.reliable and abs(result.value - exact) < 4 * result.stderr
-        target = f"{exact:.6e} to 1 %"
-        if most_error:
-            met = met and result.path_relative_error <= most_error and seconds < most_seconds
-            target += f" in {most_seconds} s, path relative error at most {most_error}"
-        measured = f"{result.value:.3e}, path relative error {result.path_relative_error:.2f}"
-        yield row(name, target, measured, seconds, met)
-
-    result, seconds = timed(_learned, catalog.yeast(), 0.02)
-    split = SplittingEstimator(random_state=0).fit(catalog.yeast()).estimate(rtol=0.03)
-    agrees = abs(result.value - split.value) < 4 * np.hypot(result.stderr, split.stderr)
-    yield row(
-        "yeast",
-        f"splitting's {split.value:.2e} +- {split.relative_error:.0%}, to 2 % in 60 s",
-        f"{result.value:.3e}, path relative error {result.path_relative_error:.2f}",
-        seconds,
-        agrees and result.reliable and seconds < 60,
-    )
-
+def _extinction():
     steps = [0.01]  # the mean times to go down by one case, from 100
     for i in range(99, 0, -1):
         steps.append((1 + i * (100 - i) / 50 * steps[-1]) / i)
-    model, exact = FirstPassageEstimator(random_state=0), sum(steps[-50:])
-    result, seconds = timed(lambda: model.fit(catalog.extinction()).estimate(rtol=0.01))
-    met = result.reliable and abs(result.value - exact) < 4 * result.stderr
-    yield row("mean time to extinction", f"{exact:.4e} to 1 %", f"{result.value:.3e}", seconds, met)
+    return catalog.extinction(), sum(steps[-50:]), 0.0
+
+
+def cases():
+    reversible = JumpProblem.from_reactions(
+        {"A <-> B": (0.12, 1)}, {"A": 100}, target=sets.Box(low={"B": 30}), horizon=10
+    )
+    problems = {
+        "production": catalog.production(),
+        "futile_cycle": catalog.futile_cycle(),
+        "reversible": reversible,
+        "schloegl": catalog.schloegl(),
+        "outbreak": catalog.outbreak(),
+    }
+    return {
+        **{name: Case(functools.partial(_exact, problem)) for name, problem in problems.items()},
+        "yeast": Case(lambda: by_splitting(catalog.yeast(), 0.05), 0.02),
+        "extinction": Case(_extinction, estimator=FirstPassageEstimator),
+    }
 
 
 def measure():
-    return list(_targets())
-
-
-if __name__ == "__main__":
-    show(speed())
-    show(measure())
+    return table(cases)

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import torch
 
-from benchmarks.timing import best_time, show, timed
+from benchmarks.timing import best_time, timed
 from rare_is import MonteCarloEstimator, Problem
 
 DT = 1e-4
@@ -60,7 +60,3 @@ def measure(n_paths=20_000, n_steps=1000):
             }
         )
     return rows
-
-
-if __name__ == "__main__":
-    show(measure())

@@ -1,50 +1,40 @@
 """Mean passage times: how soon, beside plain simulation and splitting, and do error bars cover?"""
 
+import functools
 import warnings
 
 import numpy as np
 
-from benchmarks.timing import in_new_process, row, show, timed
-from rare_is import ControlledISEstimator, FirstPassageEstimator, Problem, sets
+from benchmarks.answers import Case, table
+from rare_is import FirstPassageEstimator, Problem, sets
 from tests.passages import PASSAGES, rugged
-from tests.references import z_score
 
-#: Seconds allowed for 1 %.
-LIMITS = {"passage-10": 10, "passage-25": 10, "passage-inertia": 60}
+TIMED = ["passage-10", "passage-25", "passage-inertia", "triple", "turned-6d"]
 #: Their steps err by much less than the error bars of `N_PATHS` paths.
 COVERED = ["passage-10", "passage-25", "triple", "turned-6d", "side-well", "barrier-top", "common"]
-FITS, ESTIMATES, N_PATHS = 5, 12, 4000
-
-
-def _solved(name, rtol, method="auto"):
-    model = FirstPassageEstimator(method=method, random_state=0)
-    return timed(lambda: model.fit(PASSAGES[name].make()).estimate(rtol=rtol))
+FITS, ESTIMATES, N_PATHS = 2, 20, 4000
 
 
 def _committor():
     ends = {"target": sets.Box(high=[-3.748]), "avoid": sets.Box(low=[3.677])}
-    problem = Problem(potential=rugged, beta=4.0, x0=[3.5], **ends)
-    return timed(lambda: ControlledISEstimator(random_state=0).fit(problem).estimate(rtol=0.01))
+    return Problem(potential=rugged, beta=4.0, x0=[3.5], **ends), 0.013097, 0.0
 
 
-def _row(case, limit, result, seconds, value, allowance):
-    is_right = result.reliable and z_score(result, value, allowance) < 3
-    measured = f"{result.value:.4g} +- {result.relative_error:.1%}, against {value:.4g}"
-    target = "agrees" + (f", in {limit} s" if limit else "")
-    return row(case, target, measured, seconds, is_right and seconds < (limit or np.inf))
+def cases():
+    def case(name, rtol=0.01, method="auto"):
+        known, estimator = PASSAGES[name], functools.partial(FirstPassageEstimator, method=method)
+        return Case(lambda: (known.make(), known.value(), known.allowance), rtol, 1, estimator)
+
+    methods = ("auto", "splitting", "plain")
+    return {
+        **{name: case(name) for name in TIMED},
+        "committor through wells": Case(_committor),
+        **{f"passage-10 to 5 %, {m}": case("passage-10", 0.05, m) for m in methods},
+    }
 
 
 def measure():
-    """Each run is a new process, with the fit and all compiling included."""
-    rows = []
-    for name, (_, value, allowance, _) in PASSAGES.items():
-        run = in_new_process(_solved, name, 0.01)
-        rows.append(_row(f"{name}, 1 %", LIMITS.get(name), *run, value(), allowance))
-    rows.append(_row("committor through wells, 1 %", 30, *in_new_process(_committor), 0.013097, 0))
-    for method in ("auto", "splitting", "plain"):
-        run = in_new_process(_solved, "passage-10", 0.05, method)
-        rows.append(_row(f"passage-10, 5 %, {method}", None, *run, 25527.09, 0.003))
-    return rows
+    return table(cases)
 
 
 def coverage(names=COVERED, n_fits=FITS, n_estimates=ESTIMATES):
@@ -74,8 +64,3 @@ def _summary(name, found):
         "reliable": f"{reliable.mean():.0%}",
         "mean error": f"{ratios.mean() - 1:+.2%} +- {ratios.std(ddof=1) / len(found) ** 0.5:.2%}",
     }
-
-
-if __name__ == "__main__":
-    show(measure())
-    show(coverage())

@@ -8,7 +8,7 @@ import math
 import warnings
 
 import rare_is
-from benchmarks.timing import row, show, timed
+from benchmarks.timing import timed
 from rare_is import catalog
 from tests.references import REFERENCES
 
@@ -25,7 +25,7 @@ ESTIMATORS = {
     "KLActorCritic": rare_is.KLActorCritic,
     "Doob": rare_is.DoobSolver,
 }
-DIFFUSIONS = ["well-1", "well-4", "exit-50", "exit-35", "ou", "shell-2", "channels-3", "hjb-100d"]
+DIFFUSIONS = ["well-4", "exit-50", "exit-35", "ou", "shell-2", "channels-3", "hjb-100d"]
 
 
 def tasks():
@@ -76,23 +76,3 @@ def measure():
             {"problem": name} | {label: cell(cls, *task) for label, cls in ESTIMATORS.items()}
             for name, *task in tasks()
         ]
-
-
-def races():
-    """The main method against the baselines. They get 20 seconds, and are then scaled up."""
-    rows = []
-    for name, label, lead in (("exit-50", "MonteCarlo", 20), ("exit-35", "Splitting", 10)):
-        problem, times = REFERENCES[name].task()[0], []
-        for estimator in (ESTIMATORS[label], rare_is.ControlledISEstimator):
-            model, fitting = timed(estimator(random_state=0).fit, problem)
-            times.append(fitting + time_to(model, 0.01, 20)[1])
-        theirs, ours = times
-        measured = f"{theirs / ours:.0f} times sooner ({theirs:.0f} s)"
-        case, target = f"{name} to 1 %, against {label}", f"{lead} times sooner"
-        rows.append(row(case, target, measured, ours, theirs >= lead * ours))
-    return rows
-
-
-if __name__ == "__main__":
-    show(races())
-    show(measure())

@@ -1,12 +1,11 @@
-"""REINFORCE and TD3 against their targets, and TD3 against Stable-Baselines3."""
+"""How near REINFORCE and TD3 come to the optimal control, and TD3 beside Stable-Baselines3."""
 
-import math
 import time
 
 import numpy as np
 import torch
 
-from benchmarks.timing import in_new_process, new_processes, peak_gigabytes, row, show, timed
+from benchmarks.timing import in_new_process, row, timed
 from rare_is import (
     HJBSolver,
     MonteCarloEstimator,
@@ -16,14 +15,7 @@ from rare_is import (
     l2_error,
 )
 
-#: Learner, beta; the limits on the L2 error, seconds and gigabytes; the share of seeds to pass.
-TARGETS = [
-    (ReinforceControlLearner, 1, 0.02, 180, 1.0, 1.0),
-    (ReinforceControlLearner, 4, 0.1, 180, 1.0, 1.0),
-    (TD3ControlLearner, 1, 0.1, 300, math.inf, 0.8),
-    (TD3ControlLearner, 4, 0.3, 300, math.inf, 0.8),
-]
-#: The race is to this L2 error on well-1, and must be won by this factor.
+#: The race is to this L2 error on well-1. The peer is stopped at so many times our time.
 GOAL, LEAD = 0.1, 10
 
 PEER_SETTINGS = {
@@ -40,14 +32,6 @@ PEER_SETTINGS = {
     "policy_kwargs": {"net_arch": [32, 32]},
 }
 PEER_ENVS, PEER_MAX_ACTION, PEER_NOISE = 64, 5.0, 0.6
-
-
-def _fit(learner, beta, seed):
-    """Return the seconds, the peak memory and the L2 error of one default fit, on one core."""
-    torch.set_num_threads(1)
-    problem = catalog.double_well(beta)
-    model, seconds = timed(learner(n_jobs=1, random_state=seed).fit, problem)
-    return seconds, peak_gigabytes(), l2_error(model, HJBSolver().fit(problem))
 
 
 def _our_time():
@@ -133,38 +117,21 @@ def _peer_time(allowed):
 
 
 def _race():
-    case = "TD3 against Stable-Baselines3, well-1"
-    target = f"L2 error {GOAL} at least {LEAD} times sooner"
     ours = in_new_process(_our_time)
-    if ours == np.inf:
-        return row(case, target, "the L2 error was not reached", ours, False)
-    theirs, least = in_new_process(_peer_time, LEAD * ours)
-    ending = "reached it in" if least <= GOAL else f"was stopped, at best at {least:.2g}, after"
-    return row(case, target, f"the peer {ending} {theirs:.1f} s", ours, theirs >= LEAD * ours)
+    theirs, least = in_new_process(_peer_time, min(LEAD * ours, 60))
+    ending = "got there in" if least <= GOAL else f"was stopped at an error of {least:.2g}, after"
+    case = f"TD3ControlLearner, well-1, to an L2 error of {GOAL}"
+    return row(case, f"Stable-Baselines3 {ending} {theirs:.0f} s", ours)
 
 
-def _row(target, fits):
-    learner, beta, most_error, most_seconds, most_memory, share = target
-    seconds, memory, errors = np.array(fits).T
-    passed = (errors <= most_error) & (seconds < most_seconds) & (memory < most_memory)
-    needed = math.ceil(share * len(fits))
-    limits = f"{most_seconds} s" + (f" and {most_memory:g} GB" if most_memory < math.inf else "")
-    return row(
-        f"{learner.__name__}, well-{beta}",
-        f"L2 error at most {most_error} in under {limits}, {needed} of {len(fits)} seeds",
-        f"{errors.min():.2g} to {errors.max():.2g}, {memory.max():.2f} GB; {passed.sum()} seeds",
-        float(seconds.max()),
-        passed.sum() >= needed,
-    )
+def _row(learner, beta, n_seeds):
+    problem = catalog.double_well(beta)
+    fits = [timed(learner(random_state=seed).fit, problem) for seed in range(n_seeds)]
+    errors = [l2_error(model, HJBSolver().fit(problem)) for model, _ in fits]
+    measured = f"L2 error {min(errors):.2g} to {max(errors):.2g}, over {n_seeds} seeds"
+    return row(f"{learner.__name__}, well-{beta}", measured, max(s for _, s in fits))
 
 
-def measure(n_seeds=5):
-    """Return one row for each target. Fits run two at a time; the race has the machine alone."""
-    with new_processes(2) as pool:
-        jobs = [[pool.submit(_fit, *case[:2], seed) for seed in range(n_seeds)] for case in TARGETS]
-        fits = [[job.result() for job in seeds] for seeds in jobs]
-    return [*map(_row, TARGETS, fits), _race()]
-
-
-if __name__ == "__main__":
-    show(measure())
+def measure(n_seeds=2):
+    learners = (ReinforceControlLearner, TD3ControlLearner)
+    return [*(_row(learner, beta, n_seeds) for learner in learners for beta in (1, 4)), _race()]

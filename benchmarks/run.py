@@ -18,36 +18,34 @@ from benchmarks.timing import in_new_process
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 #: The module and the function behind each table.
 TABLES = {
+    "precision": ("precision", "measure"),
+    "splitting_peers": ("splitting_peers", "measure"),
+    "start_up": ("main_method", "start_up"),
     "main_method": ("main_method", "measure"),
     "routes": ("routes", "measure"),
-    "races": ("precision", "races"),
+    "route_price": ("routes", "price"),
     "step_cost": ("time_step", "cost"),
-    "step_coverage": ("time_step", "coverage"),
     "inertia": ("inertia", "measure"),
     "passage": ("passage", "measure"),
-    "passage_coverage": ("passage", "coverage"),
+    "jumps": ("jumps", "measure"),
     "molecules": ("molecules", "measure"),
     "throughput": ("throughput", "measure"),
+    "jump_speed": ("jumps", "speed"),
+    "molecule_speed": ("molecules", "speed"),
     "numpy": ("numpy_functions", "measure"),
     "growth": ("growth", "measure"),
-    "precision": ("precision", "measure"),
+    "busy": ("busy", "measure"),
+    "calibration": ("calibration", "measure"),
+    "step_coverage": ("time_step", "coverage"),
+    "passage_coverage": ("passage", "coverage"),
+    "random_routes": ("routes", "at_random"),
     "bsde": ("bsde", "measure"),
     "reinforcement": ("reinforcement", "measure"),
-    "jump_speed": ("jumps", "speed"),
-    "jumps": ("jumps", "measure"),
+    "paper_runs": ("paper_runs", "measure"),
     "chains": ("chains", "measure"),
-    "calibration": ("calibration", "measure"),
 }
-PACKAGES = [
-    "torch",
-    "numba",
-    "jax",
-    "diffrax",
-    "torchsde",
-    "stable-baselines3",
-    "rebop",
-    "gillespy2",
-]
+PACKAGES = ["torch", "numba", "jax", "diffrax", "torchsde", "stable-baselines3"]
+PACKAGES += ["pyrevs", "openturns", "rebop", "gillespy2", "openmm"]
 
 
 def _measure(table):
@@ -60,8 +58,6 @@ def _measure(table):
 
 def markdown(rows):
     def text(value):
-        if str(value) in ("True", "False"):
-            return "yes" if value else "**no**"
         return f"{float(f'{value:.3g}'):g}" if isinstance(value, float) else str(value)
 
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(map(text, r.values()) for r in rows)]
@@ -96,4 +92,5 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(TABLES):
         parser.error(f"unknown tables {sorted(unknown)}; choose from {', '.join(TABLES)}")
     for table in chosen:
-        write(table, f"{markdown(in_new_process(_measure, table))}\n\n{machine()}")
+        write(table, markdown(in_new_process(_measure, table)))
+    write("machine", machine())

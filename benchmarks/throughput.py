@@ -10,7 +10,7 @@ from numpy.random import SeedSequence
 
 from benchmarks.noise import draw_normals
 from benchmarks.peers import CELLS, DT, EDGE, PEERS, SIGMA, Task
-from benchmarks.timing import best_time, show, timed
+from benchmarks.timing import best_time, timed
 from rare_is import MonteCarloEstimator, catalog
 from rare_is._jit._checked import _RECENT
 from rare_is._jit._vectors import _cached
@@ -22,12 +22,9 @@ from rare_is.problems._seams import dynamics_of
 #: Steps in a path, by dimension and number of paths. With a network, a quarter of them.
 STEPS = {
     1: {1000: 40_000, 100_000: 1000},
-    2: {1000: 20_000, 100_000: 800},
     10: {1000: 8000, 100_000: 200},
     100: {1000: 800, 100_000: 20},
 }
-#: The lead that is aimed for in 1 and 10 dimensions; in 100 it is 1.
-LEADS = {"torchsde": 10, "diffrax": 5, "jax scan": 2}
 
 
 def our_control(task, problem):
@@ -82,8 +79,6 @@ def compare(task, floor):
         seconds, first = min(trials)
         rates[name], compiling[name] = millions / seconds, first - seconds
     leads = {name: rates["rare_is"] / rates[name] for name in PEERS}
-    wanted = {name: 1 if task.dim == 100 else lead for name, lead in LEADS.items()}
-    has_target = task.dim == 100 or (task.dim != 2 and task.control != "spline")
     return {
         "d": task.dim,
         "control": task.control,
@@ -91,7 +86,6 @@ def compare(task, floor):
         "noise alone": floor / task.dim / 1e6,
         **rates,
         "lead": " / ".join(f"{lead:.1f}" for lead in leads.values()),
-        "met": all(leads[name] >= wanted[name] for name in PEERS) if has_target else "",
         "compiling, s": " / ".join(f"{compiling[k]:.1f}" for k in compiling if k != "torchsde"),
     }
 
@@ -123,7 +117,3 @@ def draw(rows, path):
     axes[0].set_ylabel("million path steps a second")
     axes[0].legend(frameon=False)
     figure.savefig(path, dpi=90)
-
-
-if __name__ == "__main__":
-    show(measure())

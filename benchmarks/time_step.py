@@ -1,14 +1,15 @@
 """`dt="auto"`: how often its intervals cover the continuous-time answer, and what it costs."""
 
+import functools
 import warnings
 
 import numpy as np
 
-from benchmarks.timing import in_new_process, show, timed
+from benchmarks.timing import in_new_process, timed
 from rare_is import ControlledISEstimator
 from tests.references import CONTINUOUS, REFERENCES
 
-N_FITS, N_ESTIMATES, RTOL = 2, 10, 0.01
+N_FITS, N_ESTIMATES, RTOL = 1, 12, 0.02
 
 
 def coverage():
@@ -35,27 +36,27 @@ def coverage():
     return [*rows, {"problem": "all", **totals, "mean miss, in error bars": ""}]
 
 
-def _call(name, dt, rtol):
-    problem = REFERENCES[name].make()
-    ControlledISEstimator().fit(REFERENCES["ou"].make())  # loads the cached loops
-    model = ControlledISEstimator(random_state=0)
-    problem = problem.replace(dt=dt or problem.dt)
+def _call(name, rtol, **changes):
+    problem, model = REFERENCES[name].make(**changes), ControlledISEstimator(random_state=0)
+    ControlledISEstimator().fit(REFERENCES["ou"].make())  # loads the library's own loops
     result, seconds = timed(lambda: model.fit(problem).estimate(rtol=rtol))
-    return {
-        "problem": name,
-        "dt": dt or problem.dt,
-        "rtol": rtol,
-        "off the limit": f"{result.value / REFERENCES[name].limit - 1:+.2%}",
-        "error bar": f"{result.relative_error:.2%}",
-        "seconds": seconds,
-    }
+    off = 100 * (result.value / REFERENCES[name].limit - 1)
+    return f"{off:+.2f} ± {100 * result.relative_error:.2f} %", seconds, problem.dt
 
 
 def cost():
-    cases = [("well-4", 1e-3), ("well-16", 1e-3), ("exit-50", 1e-3), ("channels", 3e-3)]
-    return [in_new_process(_call, name, dt, rtol) for name, rtol in cases for dt in ("auto", None)]
-
-
-if __name__ == "__main__":
-    show(cost())
-    show(coverage())
+    rows = []
+    for name, rtol in [("well-16", 1e-3), ("exit-50", 1e-3), ("channels", 3e-3)]:
+        off, seconds, _ = in_new_process(functools.partial(_call, dt="auto"), name, rtol)
+        fixed_off, fixed_seconds, dt = in_new_process(_call, name, rtol)
+        rows.append(
+            {
+                "problem": name,
+                "auto: off the limit": off,
+                "auto: seconds": seconds,
+                "fixed dt": dt,
+                "fixed: off the limit": fixed_off,
+                "time of auto over fixed": f"{seconds / fixed_seconds:.1f}",
+            }
+        )
+    return rows

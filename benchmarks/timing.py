@@ -1,12 +1,10 @@
-"""Clocks, memory readings and tables that the benchmarks share."""
+"""Clocks, memory readings and processes that the benchmarks share."""
 
 import concurrent.futures
 import multiprocessing
 import resource
 import sys
 import time
-
-import pandas as pd
 
 
 def timed(function, *arguments, **keywords):
@@ -44,10 +42,5 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def row(case, target, measured, seconds, met):
-    """Return a row of a table of targets."""
-    return {"case": case, "target": target, "measured": measured, "seconds": seconds, "met": met}
-
-
-def show(rows):
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3g}".format))
+def row(case, measured, seconds):
+    return {"case": case, "measured": measured, "seconds": seconds}

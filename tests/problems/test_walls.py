@@ -153,7 +153,10 @@ def test_a_channel_narrower_than_a_step_leaves_crossings_right():
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_no_function_is_asked_about_the_inside_of_a_wall(scheme):
+def test_no_function_is_asked_about_the_inside_of_a_wall(scheme, monkeypatch):
+    # The search for routes is slow on functions that do not compile, and forgives their errors.
+    monkeypatch.setattr("rare_is.exact._action._atlas.has_one_way", lambda _: True)
+
     def strict(formula):
         def function(x):
             assert (np.asarray(x) >= 0).all()
