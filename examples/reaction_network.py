@@ -1,6 +1,8 @@
 """How likely is a futile cycle to lose half of a substrate by time 100?"""
 
-from rare_is import ControlledISEstimator, DoobSolver, JumpProblem, sets
+import matplotlib.pyplot as plt
+
+from rare_is import ControlledISEstimator, DoobSolver, JumpProblem, MonteCarloEstimator, plot, sets
 
 problem = JumpProblem.from_reactions(
     {
@@ -18,3 +20,10 @@ print(model.estimate(rtol=0.01))
 
 exact = DoobSolver().fit(problem)
 print(f"The master equation gives {exact.value_:.6e}, on {exact.n_states_} states.")
+
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.5), sharey=True, layout="constrained")
+plain = MonteCarloEstimator(random_state=0).fit(problem)
+for ax, fitted, title in [(axes[0], plain, "Plain paths"), (axes[1], model, "Under the control")]:
+    plot.paths(fitted, 12, coordinates="S5", ax=ax).set_title(title)
+    ax.axhspan(23, 25, color="tab:green", alpha=0.2)
+figure.savefig("reaction_network.png")

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import os
 import re
 import runpy
 import subprocess
@@ -16,6 +17,7 @@ import rare_is
 ROOT = Path(__file__).parents[1]
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")] if CODE.search(p.read_text())]
+PAGES.remove(ROOT / "docs" / "plots.md")  # the build of the manual runs it
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
     for path in sorted(ROOT.glob("rare_is/**/*.py"))
@@ -45,16 +47,17 @@ def test_docstring_examples_give_their_output(name):
     assert failed == 0
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_an_example_prints_or_draws(script, monkeypatch, capsys, tmp_path):
-    monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
-    runpy.run_path(str(script), run_name="__main__")
-    assert list(tmp_path.glob("*.png")) or "reliable" in capsys.readouterr().out
+def test_the_quickstart_prints_a_reliable_result(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"), run_name="__main__")
+    assert "paths, reliable)" in capsys.readouterr().out
 
 
-def test_the_manual_builds_and_lists_every_public_name(tmp_path):
+def test_the_manual_builds_with_every_example_and_public_name(tmp_path):
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
-    subprocess.run(command, cwd=ROOT, check=True)
+    subprocess.run(command, cwd=ROOT, check=True, env=os.environ | {"RARE_IS_QUICK": "1"})
+    drawn = {path.stem for path in tmp_path.glob("drawn/*.png")}
+    assert {path.stem for path in ROOT.glob("examples/*.py")} - drawn == {"quickstart"}
+    assert "<math" in (tmp_path / "problems.html").read_text()
     reference = (tmp_path / "api.html").read_text()
     names = set(rare_is.__all__) - {"__version__"}
     assert [name for name in names if f'id="rare_is.{name}"' not in reference] == []

@@ -22,6 +22,14 @@ BROAD_TESTS = [
     "tests/test_envs.py",
     "tests/test_plot.py",
 ]
+#: What each extra makes possible.
+EXTRAS = {
+    "plot": "import rare_is.plot, matplotlib.pyplot",
+    "rl": "import rare_is.envs",
+    "dask": "import rare_is, distributed",
+    "sbml": "import rare_is, libsbml",
+    "openmm": "import rare_is.molecules, openmm.app",
+}
 
 
 def run(*command, cwd):
@@ -41,6 +49,11 @@ def test_a_clean_environment_runs_the_quickstart(source, tmp_path):
     python = str(tmp_path / "env" / "bin" / "python")
     run(python, "-m", "pip", "install", "-c", ROOT / "constraints.txt", requirement, cwd=tmp_path)
     shutil.copy(ROOT / "examples" / "quickstart.py", tmp_path)
+    assert "paths, reliable)" in run(python, "quickstart.py", cwd=tmp_path)
+    address = requirement if source == "git" else Path(requirement).as_uri()
+    for extra, code in EXTRAS.items():
+        run(python, "-m", "pip", "install", f"rare_is[{extra}] @ {address}", cwd=tmp_path)
+        run(python, "-c", code, cwd=tmp_path)
     assert "paths, reliable)" in run(python, "quickstart.py", cwd=tmp_path)
 
 

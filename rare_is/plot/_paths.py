@@ -89,7 +89,7 @@ def routes(
     model : fitted estimator
         Of a diffusion.
     n_routes : int, default=8
-        Those with the largest shares are drawn.
+        Those with the largest shares are drawn, down to a millionth of the first.
     coordinates, ax, **style
         As in `paths`.
 
@@ -104,7 +104,7 @@ def routes(
             "model has no routes: the search needs a diffusion with a target or a cost function, "
             "and gives up on stiff or costly ones. Draw plot.paths(model) instead."
         )
-    curves = []
+    curves, table = [], table[table["share"] >= 1e-6 * table["share"].max()]
     for number, share, path, times in table[["share", "path", "times"]].itertuples():
         look = {"linewidth": 0.8 + 3 * share, "label": f"route {number}: {100 * share:.3g} %"}
         curves.append((path, times, look | normalised(style)))

@@ -52,6 +52,12 @@ def _tail_limit(tally: Tally) -> float:
     return min(1 - 1 / math.log10(tally.ess), MAX_TAIL_INDEX)
 
 
+def may_be_lone_weight(tally: Tally) -> bool:
+    """Tell whether a tail that looks heavy may be one large weight among even ones."""
+    is_even = tally.ess >= MIN_ESS and tally.path_relative_error < 1
+    return is_even and tail_index(tally) > _tail_limit(tally)
+
+
 def inconsistent(chi_square: float, n_groups: int) -> bool:
     """Tell whether groups scatter more than their error bars allow."""
     return n_groups > 1 and bool(special.chdtrc(n_groups - 1, chi_square) < FALSE_ALARM)

@@ -19,7 +19,7 @@ from rare_is._util._validation import check_int, check_real
 from rare_is.controls._base import Control
 from rare_is.engines._base import Engine
 from rare_is.engines._seeds import child, stream_name
-from rare_is.results._diagnostics import MIN_ESS
+from rare_is.results._diagnostics import MIN_ESS, may_be_lone_weight
 from rare_is.results._estimate import Estimate
 from rare_is.results._paths import Paths
 from rare_is.results._tally import Tally
@@ -29,6 +29,8 @@ _FIRST_WAVE = 512
 _LARGEST_WAVE = 2**21
 #: A variance from fewer paths is too rough to stop on.
 _FEWEST_FOR_RTOL = 4096
+#: And so many tell a lone large weight from a heavy tail.
+_FOR_TAIL = 2**15
 #: In units of `Engine.patience`: the most work that `rtol` alone may ask for.
 _LONGEST_RUN = 1000
 
@@ -126,7 +128,8 @@ def _paths_for_rtol(tally: Tally, budget: Budget) -> float:
     for_trust = 2 * MIN_ESS * tally.n_paths / tally.ess
     # Weights that are all but equal do not rule out one path in n that differs.
     for_equal_weights = 1 / budget.rtol
-    return max(for_precision, for_trust, for_equal_weights, _FEWEST_FOR_RTOL)
+    for_tail = _FOR_TAIL * (tally.n_paths < _FOR_TAIL and may_be_lone_weight(tally))
+    return max(for_precision, for_trust, for_equal_weights, for_tail, _FEWEST_FOR_RTOL)
 
 
 def _is_out_of_reach(tally: Tally, budget: Budget, patience: float) -> bool:
