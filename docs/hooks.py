@@ -57,7 +57,8 @@ def on_page_content(content, **_):
     """MathML needs no script, so the manual also reads well offline."""
 
     def typeset(found):
-        display = "block" if found[1] == "div" else "inline"
-        return convert(html.unescape(found[2]), display=display)
+        is_block = found[1] == "div"
+        formula = convert(html.unescape(found[2]), display="block" if is_block else "inline")
+        return f"<p>{formula}</p>" if is_block else formula
 
     return FORMULA.sub(typeset, content)

@@ -50,6 +50,7 @@ class _Ladder:
         self.floor = 0
         self.n_paths = self.n_steps = self.n_calls = 0
         self.streams: frozenset[str] = frozenset()
+        self._law: tuple[dict[int, tuple[float, float]], Law] | None = None
 
     def draw(self, rung: int, budget: Budget) -> Estimate:
         self.n_calls += 1
@@ -80,7 +81,9 @@ class _Ladder:
     def law(self) -> Law:
         runs, unit = self.runs, self.unit
         values = {k: (runs[k].log_value / unit, runs[k]._log_error / unit) for k in self.usable}
-        return fit_law(self.steps, values, self.order)
+        if self._law is None or self._law[0] != values:
+            self._law = values, fit_law(self.steps, values, self.order)
+        return self._law[1]
 
     def pace(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each rung's steps in a path, and its price, as the nearest run suggests."""
