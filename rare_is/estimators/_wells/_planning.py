@@ -87,6 +87,7 @@ class Planner:
         self._ensure_arrival()
         if found.cores:
             self._pilot(3 if len(found.cores) > 1 else 1)
+            self._outlast_escapes()
             self._connect_start()
         cost = self._share_out()
         if self.method == "auto" and not is_chance and not network.notes:
@@ -118,6 +119,18 @@ class Planner:
             visits.sweep(sizes, n)
             rates = solve(network, totals(visits.sums)).rates
         self._rates = {place: math.exp(rate[0]) for place, rate in rates.items()}
+
+    def _outlast_escapes(self) -> None:
+        """Let paths settle for several escapes' time, where a real share of them is under way."""
+        sums, has_grown = totals(self.visits.sums), False
+        for key in (key for key in sums if key.name == "delay" and sums[key] > -np.inf):
+            core, left = self.network.cores[key.place], sums[key._replace(name="left")]
+            under_way = float(sums[key][0] - sums[Key("time", key.place, SETTLED)][0])
+            n_times = min(0.7 * (under_way - math.log(_NEGLIGIBLE)), 5)
+            if (settling := n_times * math.exp((sums[key] - left)[0])) > core.settling:
+                core.settling, has_grown = settling, True
+        if has_grown:
+            self._pilot(1)
 
     def _early_origins(self, place: int, goal: int) -> list[int]:
         """Return the origins of visits whose escapes before they settle may be rare, yet matter."""
