@@ -178,3 +178,10 @@ def test_measuring_takes_at_most_a_third_more_steps():
 def test_bad_choices_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         Problem(potential=lambda x: torch.cos(x[:, 0]), beta=1, x0=[0], horizon=1, **changes)
+
+
+def test_a_coarse_step_keeps_the_route_on_which_paths_linger():
+    problem = catalog.channels(dt=0.006, scheme="second_order")
+    model = ControlledISEstimator(routes=False, random_state=0).fit(problem)
+    # The upper route holds 2.8 % of the answer; the step errs by a tenth of that.
+    assert z_score(model.estimate(20_000), REFERENCES["channels"].limit, 0.004) < 4

@@ -153,7 +153,9 @@ class _Ladder:
             self.runs.append(self.pilot(self.easing(len(self.runs))))
         paths = self.runs[rung]
         blown = (paths.outcomes == Outcome.DIVERGED).mean() > 0.05
-        is_hasty = paths.n_steps.mean() < 8 < self.runs[0].n_steps.mean()
+        # Paths that fail at once, as most of a committor's do, tell nothing of the step.
+        lengths = paths.n_steps[paths.counted] if paths.counted.sum() >= 10 else paths.n_steps
+        is_hasty = lengths.mean() < 8 < self.runs[0].n_steps.mean()
         return None if rung and (blown or is_hasty) else paths
 
     def rung_with_hits(self, problem: Diffusion, plenty: float = _PLENTY) -> int | None:
