@@ -356,7 +356,7 @@ class RareEventEstimator(Stored, BaseEstimator, abc.ABC, Generic[P]):
     ) -> Estimate:
         """Return `_estimate`, with the time step's error removed or measured where that is due."""
         view = copy.copy(self)  # the runs at one step share its engine, which is checked once
-        vars(view).update(_engine=functools.cache(self._engine))
+        view.__dict__.update(_engine=functools.cache(self._engine))
         run = functools.partial(view._estimate, n_jobs=n_jobs)
         # Only the torch engine has operations large enough to gain from torch's own threads.
         with one_torch_thread() if self.engine_ == "fused" else contextlib.nullcontext():
