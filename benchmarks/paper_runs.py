@@ -1,4 +1,4 @@
-"""Figure 4 of Quer and Ribera Borrell (2024), with the paper's settings. It takes half an hour.
+"""Figure 4 of Quer and Ribera Borrell (2024), with the paper's settings. It is slow.
 
 The curves are saved beside `examples/quer_ribera_borrell.py`, which draws them.
 """

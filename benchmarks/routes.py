@@ -22,6 +22,7 @@ def cases():
         "near-ball as a cost": case(routes.near_ball_cost, 0.005),
         "two-sided": case(routes.two_sided, 0.005),
         "lorenz-40": case(routes.lorenz_40, 0.01, allowance=0.024),
+        "hjb-100d": case(functools.partial(routes.hjb, 100), 0.001),
         "hjb-1000d": case(functools.partial(routes.hjb, 1000), 0.001, 1),
     }
 
