@@ -23,7 +23,8 @@ def _committor():
 def cases():
     def case(name, rtol=0.01, method="auto"):
         known, estimator = PASSAGES[name], functools.partial(FirstPassageEstimator, method=method)
-        return Case(lambda: (known.make(), known.value(), known.allowance), rtol, 1, estimator)
+        problem = known.make().replace(max_steps=10**9) if method == "plain" else known.make()
+        return Case(lambda: (problem, known.value(), known.allowance), rtol, 1, estimator)
 
     methods = ("auto", "splitting", "plain")
     return {
