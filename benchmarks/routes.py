@@ -31,10 +31,13 @@ def measure():
     return table(cases)
 
 
+class _Unguarded(ControlledISEstimator):
+    _reweights = False
+
+
 def _seconds(name, searches):
     problem = REFERENCES[name].task()[0]
-    model = ControlledISEstimator(random_state=0, routes=searches)
-    model._reweights = searches  # no guard either
+    model = (ControlledISEstimator if searches else _Unguarded)(random_state=0, routes=searches)
     return timed(lambda: model.fit(problem).estimate(rtol=1e-3))[1]
 
 
