@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 from rare_is import FirstPassageEstimator, LangevinProblem, sets
-from rare_is.estimators._wells import _planning
+from rare_is.estimators._wells import _waiting
 from tests.passages import PASSAGES, well
 from tests.references import z_score
 
@@ -16,7 +16,7 @@ from tests.references import z_score
 @pytest.fixture
 def steered(monkeypatch):
     """Fit as for a molecule, whose steps are too dear to try a learned control first."""
-    monkeypatch.setattr(_planning, "are_trials_dear", lambda *_: True)
+    monkeypatch.setattr(_waiting, "_DEAR", 0)
     return lambda problem: FirstPassageEstimator(random_state=0).fit(problem)
 
 
@@ -42,6 +42,20 @@ def test_a_target_on_the_flank_of_a_high_barrier_has_the_rate_of_its_flux(steere
     total = integrate.quad(lambda x: math.exp(-beta * (x * x - 1) ** 2), -2, edge, points=[-1])[0]
     flux = math.exp(-beta * (edge**2 - 1) ** 2) / total / math.sqrt(2 * math.pi * beta * mass)
     result = steered(problem).estimate(rtol=0.03)
+    assert result.reliable
+    assert z_score(result, 1 / flux, 0.01) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x0", [-1.0, 1.0])
+def test_wells_that_paths_often_change_between_are_steered_from_as_one(steered, x0):
+    beta, edge = 3.5, 2.0
+    problem = double_well(beta=beta, friction=1.0, x0=[x0], target=sets.Box(low=[edge]), dt=0.01)
+    total = integrate.quad(lambda x: math.exp(-beta * (x * x - 1) ** 2), -3, edge)[0]
+    flux = math.exp(-beta * (edge**2 - 1) ** 2) / total / math.sqrt(2 * math.pi * beta)
+    model = steered(problem)
+    result = model.estimate(rtol=0.04)
+    assert list(model.history_["method"]) == ["steering"]
     assert result.reliable
     assert z_score(result, 1 / flux, 0.01) < 4
 

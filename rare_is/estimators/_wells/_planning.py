@@ -28,7 +28,7 @@ from rare_is.estimators._wells._renewal import (
 )
 from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, TARGET, Runner
 from rare_is.estimators._wells._shares import DEARNESS, shared_out
-from rare_is.estimators._wells._steering import Steerer, boltzmann_bath
+from rare_is.estimators._wells._steering import TIGHT, Steerer, boltzmann_bath
 from rare_is.estimators._wells._survey import Survey, heated
 from rare_is.estimators._wells._visits import Visits, log_sums, marked_starts
 from rare_is.estimators._wells._waiting import affordable_wait, are_trials_dear
@@ -45,8 +45,6 @@ _GOOD = 3.0
 _NEGLIGIBLE = 1e-4
 #: Plain simulation assumes nothing, so it may cost so many times more and still be chosen.
 _PREFERENCE = 3.0
-#: Steering takes a well to be in equilibrium, so at most this share may leave in a relaxation time.
-_TIGHT = 2e-3
 
 
 class Trial(NamedTuple):
@@ -194,7 +192,7 @@ class Planner:
             return False
         keys = [key for key in self.visits.sums if key[:3] == ("left", place, SETTLED)]
         n_left, time = sum(self._count(*key) for key in keys), self._count("time", place, SETTLED)
-        return n_left * self.network.cores[place].relaxation < _TIGHT * time
+        return n_left * self.network.cores[place].relaxation < TIGHT * time
 
     def _try(self, place: int, goal: int, method: str, marks: Marks | None) -> Trial:
         runner, n_iter = self.runner, cast(object, 0)

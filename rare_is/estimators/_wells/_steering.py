@@ -27,6 +27,8 @@ from rare_is.problems._seams import functions_of, inertia_of, is_time_dependent
 from rare_is.results._paths import Outcome, Paths
 from rare_is.results._tally import Tally
 
+#: Steering takes a well to be in equilibrium, so at most this share may leave in a relaxation time.
+TIGHT = 2e-3
 #: Each tightening of the spring keeps this share of the effective paths.
 _KEPT = 0.85
 #: After each, paths rest in spells, until their levels' correlation falls below the first.
@@ -35,10 +37,14 @@ _MEMORY, _MOST_SPELLS = 0.5, 16
 _REST, _COOLING, _LONGEST = 0.2, 2.0, 50
 #: The spring's width is at least so many steps' travel, and this share of the well's.
 _TRAVEL, _WIDTH = 4.0, 0.12
+#: A spring that the paths stretch by more widths than this is made narrower.
+_STRETCH = 2.0
 #: The barrier is where this share of paths go on to the goal.
 _ONWARD = 0.3
 #: With more paths than this that belong to the goal at both ends, the spring has lost its hold.
 _MOST_BEYOND = 0.4
+#: The most places at which the spring is tried, and the least share of a move that it goes back.
+_MOST_STOPS, _LEAST_PACE = 100, 1 / 8
 _PILOT = 128
 #: The most numbers that one call of the engine records.
 _RECORDED = 2**23
@@ -110,26 +116,36 @@ class Steerer:
         ahead = np.hstack([positions + runner.kind.tick * velocities, velocities])
         travel = float(np.std(depths(self.region, ahead) - levels))
         width, home = max(_TRAVEL * travel, _WIDTH * float(levels.std())), float(np.median(levels))
-        plan = Steering(home, width, home, width / travel * runner.kind.tick / 2)
         states = cloud[runner.rng.integers(len(cloud), size=_PILOT)]
-        first = float(np.quantile(levels, 0.1))
-        n_stops = int(np.clip(first / (1.5 * width), 2, 40))
-        for center in np.linspace(first, 0, n_stops + 1):
+        center = first = float(np.quantile(levels, 0.1))
+        pace = 1.0
+        for _ in range(_MOST_STOPS):
             before = self.umbrella.energies(depths(self.region, states))
             self.umbrella.set(center, width**-2, width**-2)
             work = self.umbrella.energies(depths(self.region, states)) - before
             rows = runner.resampled(-work * _tempering(work, 0.3), _PILOT)
             states = self._rested(states[rows])
-            plan = dataclasses.replace(plan, center=float(center))
-            if (self._halves(states[::2], plan).ends == self.goal).mean() >= _ONWARD:
+            stretch = abs(float(np.median(depths(self.region, states))) - center)
+            if stretch > _STRETCH * width and width > _TRAVEL * travel:
+                width = max(width / 2, _TRAVEL * travel)
+                continue
+            plan = Steering(center, width, home, width / travel * runner.kind.tick / 2)
+            onward = self._both_ways(states[::2], plan).ends.reshape(2, -1) == self.goal
+            step = max(1.5 * width, first / 40)
+            if onward.all(0).mean() > _ONWARD and pace > _LEAST_PACE:  # it has passed the top
+                pace /= 2
+                center += pace * step
+            elif onward.mean() >= _ONWARD:
                 return plan
+            elif (center := center - pace * step) < -first:
+                break
         raise SimulationError(f"Paths that are drawn to {self.region!r} do not go into it.")
 
     def crossings(self, plan: Steering, starts: np.ndarray, keep: bool = False) -> Crossings:
         """Return the escapes that come from settled states (n, 2 d)."""
         runner, n = self.runner, len(starts)
         states, founders, log_share = self._tightened(plan, starts)
-        halves = self._halves(np.vstack([states, mirrored(states)]), plan, keep)
+        halves = self._both_ways(states, plan, keep)
         ends, other = halves.ends, np.roll(np.arange(2 * n), n)
         if ((ends == self.goal) & (ends[other] == self.goal)).mean() > _MOST_BEYOND:
             raise SimulationError(
@@ -190,7 +206,9 @@ class Steerer:
         self.n_diverged += int(has_failed.sum())
         return np.where(has_failed[:, None], states, paths.final_states)
 
-    def _halves(self, states: np.ndarray, plan: Steering, keep: bool = False) -> Halves:
+    def _both_ways(self, states: np.ndarray, plan: Steering, keep: bool = False) -> Halves:
+        """Return the futures of `states`, and then their pasts."""
+        states = np.vstack([states, mirrored(states)])
         runner, n, tick = self.runner, len(states), self.runner.kind.tick
         stride = 1 if keep else max(int(plan.glance / tick), 1)
         leg = stride * tick * max(int(min(self.rest / stride, _RECORDED / states.size)), 8)
@@ -199,7 +217,9 @@ class Steerer:
         ends[evaluated(self.region._level, states) <= 0] = self.goal
         # Both halves hold the state on the barrier.
         found = Halves(ends, states.copy(), np.zeros(n), -first * stride * tick / 2, [])
-        for _ in range(math.ceil(_LONGEST * self.core.relaxation / leg)):
+        # On its way home a path may rest in a shallow well, which `settling` allows for.
+        longest = max(_LONGEST * self.core.relaxation, 2 * self.core.settling)
+        for _ in range(math.ceil(longest / leg)):
             if not len(rows := np.flatnonzero(ends == RUNNING)):
                 break
             paths, ends[rows] = runner.run(found.states[rows], leg, self.place, record=stride)

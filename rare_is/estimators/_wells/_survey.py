@@ -9,6 +9,8 @@ from rare_is.estimators._wells._chart import Chart
 from rare_is.estimators._wells._cores import Core
 from rare_is.estimators._wells._runner import AVOID, LOST, RUNNING, START, Runner
 from rare_is.estimators._wells._settling import settle
+from rare_is.estimators._wells._steering import TIGHT, boltzmann_bath
+from rare_is.estimators._wells._waiting import are_trials_dear
 from rare_is.results._paths import Paths
 
 MOST_CORES = 16
@@ -19,6 +21,8 @@ _RUNGS, _FURTHER = 16, 3
 _HOT_TIME, _FEWEST_STEPS = 12, 12
 #: A well that keeps paths for fewer relaxation times than this gets no core of its own.
 _SHALLOW = 12
+#: So many paths, of so many relaxation times, show whether a well is tight enough to steer from.
+_LEAK_PATHS, _LEAK_TIME = 128, 32
 #: However dear they are, so many steps may be spent on the first well.
 _SETTLING = 4e7
 
@@ -89,6 +93,8 @@ class _Surveyor:
             if well not in self.lifetimes:
                 self._explore(well.cloud, well.relaxation)
         cores = [well for well in self.wells if well not in self.lifetimes]
+        while len(cores) > 1 and (leaky := self._leakiest(cores)) is not None:
+            cores.remove(leaky)
         for core in cores:
             # Paths settle only once they have also filled the shallow wells.
             core.settling = max([core.settling, *(6 * t for t in self.lifetimes.values())])
@@ -109,6 +115,31 @@ class _Surveyor:
                 self.lifetimes[core] = _SHALLOW * time / -np.log(max(stayed, 1e-3))
             self.wells.append(core)
             self.notes += [] if is_whole else [_UNSETTLED]
+
+    def _leakiest(self, cores: list[Core]) -> Core | None:
+        """Where only steering is affordable, make shallow a well that is too soon left for it."""
+        runner = self.runner
+        if not boltzmann_bath(runner) or not any(are_trials_dear(runner, core) for core in cores):
+            return None
+        lifetimes = {core: self._lifetime(core, cores) for core in cores}
+        leaky = [core for core in cores if TIGHT * lifetimes[core] < core.relaxation]
+        if (found := min(leaky, key=lifetimes.__getitem__, default=None)) is not None:
+            self.lifetimes[found] = lifetimes[found]
+        return found
+
+    def _lifetime(self, core: Core, cores: list[Core]) -> float:
+        """Return the mean time in which paths go from `core` to another of `cores`."""
+        runner, others = self.runner, [other.region for other in cores if other is not core]
+        states, leg = core.cloud[:_LEAK_PATHS], runner.kind.rounded(core.relaxation)
+        time, n_left = 0.0, 0
+        for _ in range(_LEAK_TIME):
+            if not len(states):
+                break
+            paths, ends = runner.run(states, leg)
+            has_left = np.any([region.holds(paths.final_states) for region in others], 0)
+            time, n_left = time + paths.final_times.sum(), n_left + int(has_left.sum())
+            states = paths.final_states[(ends == RUNNING) & ~has_left]
+        return time / n_left if n_left else np.inf
 
     def _explore(self, states: np.ndarray, time: float) -> None:
         found = []
