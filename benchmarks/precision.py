@@ -8,7 +8,7 @@ import math
 import warnings
 
 import rare_is
-from benchmarks.timing import timed
+from benchmarks.timing import in_new_process, timed
 from rare_is import catalog
 from tests.references import REFERENCES
 
@@ -70,7 +70,13 @@ def cell(estimator, problem, value, allowance):
     return " / ".join(parts) + ("" if right else ", **wrong**")
 
 
+def _fill_the_disk_cache():
+    """Compile the loops that are compiled once after installing, those of the route search too."""
+    rare_is.ControlledISEstimator(random_state=0).fit(catalog.ornstein_uhlenbeck())
+
+
 def measure():
+    in_new_process(_fill_the_disk_cache)
     with warnings.catch_warnings(action="ignore"):
         return [
             {"problem": name} | {label: cell(cls, *task) for label, cls in ESTIMATORS.items()}
