@@ -41,7 +41,8 @@ class Exit(ForwardModelBaseClass):
     """exit-50, with the position as its score."""
 
     def _init_model(self, m_id, params):
-        self.x, self.rng = -1.0, np.random.default_rng(m_id)
+        # Branches share their `m_id`: as a seed it would replay their noise and bias the result.
+        self.x, self.rng = -1.0, np.random.default_rng()
 
     def _advance(self, step, time, dt, noise, need_end_state):
         self.x = exit_step(self.x, noise)
