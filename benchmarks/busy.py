@@ -33,8 +33,10 @@ def _seconds(name, barrier=None):
 
 def measure():
     context, ratios = multiprocessing.get_context("spawn"), {}
-    with context.Manager() as manager, concurrent.futures.ProcessPoolExecutor(2, context) as pool:
+    pool = concurrent.futures.ProcessPoolExecutor(2, context, max_tasks_per_child=1)
+    with context.Manager() as manager, pool:
         for name in ESTIMATORS:
+            pool.submit(_seconds, name).result()  # fills the disk cache of compiled loops
             alone = pool.submit(_seconds, name).result()
             together = max(pool.map(_seconds, [name] * 2, [manager.Barrier(2)] * 2))
             ratios[name] = f"{together / alone:.1f}"
