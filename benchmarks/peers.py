@@ -9,7 +9,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import diffrax
@@ -19,6 +18,8 @@ import lineax
 import numpy as np
 import torch
 import torchsde
+
+from benchmarks.timing import timed
 
 DT, SIGMA, CELLS, EDGE = 0.005, math.sqrt(0.5), 24, 2.0
 
@@ -110,11 +111,8 @@ def _key():
 
     def seconds(key):
         draw = jax.jit(lambda key: jax.random.normal(key, (10**6,)))
-        draw(key).block_until_ready()
-        began = time.perf_counter()
-        for _ in range(5):
-            draw(key).block_until_ready()
-        return time.perf_counter() - began
+        # Single draws vary tenfold, which a sum of a few would take for the generator's speed.
+        return min(timed(lambda: draw(key).block_until_ready())[1] for _ in range(50))
 
     return min((jax.random.key(0, impl=impl) for impl in ("threefry2x32", "rbg")), key=seconds)
 

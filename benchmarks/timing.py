@@ -15,8 +15,11 @@ def timed(function, *arguments, **keywords):
 
 
 def best_time(function, budget=0.7):
-    """Return the least time of up to seven calls, stopping once `budget` seconds are spent."""
-    times = [timed(function)[1]]
+    """Return the least time of up to seven calls, stopping once `budget` seconds are spent.
+
+    A first call that spends the budget may have compiled something, so there are at least two.
+    """
+    times = [timed(function)[1] for _ in range(2)]
     while len(times) < 7 and sum(times) < budget:
         times.append(timed(function)[1])
     return min(times)
