@@ -46,7 +46,8 @@ def potential_leap(problem: Diffusion, paths: Paths) -> Leap | None:
     for x, value, _ in ends:
         if value.isinf().any():
             return Leap("is infinite", x[value.isinf()][0])
-    ceiling = torch.cat([value for _, value, _ in ends]).nan_to_num(-math.inf).max() + _UNREACHED
+    # Only the first ends count: the second may have been moved along the line, to no path's state.
+    ceiling = ends[0][1].nan_to_num(-math.inf).max() + _UNREACHED
     for halving in range(_HALVINGS + 1):
         (a, low, first), (b, high, last) = ends
         missed = (high - low - ((first + last) * (b - a)).sum(1) / 2).nan_to_num(
