@@ -160,6 +160,15 @@ def test_a_chain_with_weights_is_refused():
         )
 
 
+def test_plain_passages_may_outlast_the_default_limit_on_steps():
+    problem = Problem(
+        drift=torch.ones_like, sigma=0.5, x0=[0.0], target=sets.Box(low=[1.0]), dt=1e-6
+    )
+    result = FirstPassageEstimator(method="plain", random_state=0).fit(problem).estimate(256)
+    assert_right(result, 1.0)  # the distance over the speed, which is a million steps
+    assert result.n_truncated == 0
+
+
 def test_a_mean_that_is_infinite_though_all_paths_arrive_is_flagged():
     problem = Problem(sigma=1.0, x0=[0.0], target=sets.Box(low=[1.0]), dt=0.01)
     with pytest.warns(ReliabilityWarning):

@@ -101,3 +101,12 @@ def test_alanine_moves_as_under_openmms_integrator(alanine, files):
 
     for found, expected in zip(observed(ours), observed(np.array(rows)), strict=True):
         assert_same_mean(found, expected.mean(), expected.std() / len(rows) ** 0.5)
+
+
+@pytest.mark.slow
+def test_alanine_turns_as_soon_as_under_openmms_integrator(alanine):
+    phi, psi = molecules.dihedral(4, 6, 8, 14), molecules.dihedral(6, 8, 14, 16)
+    target = phi.between(40 * unit.degrees, 80 * unit.degrees)
+    problem = alanine().problem(temperature=700, target=target)
+    result = estimated(rare_is.FirstPassageEstimator(features=[phi, psi]), problem, rtol=0.1)
+    assert abs(result.value - 453) < 3 * np.hypot(result.stderr, 0.15 * 453)

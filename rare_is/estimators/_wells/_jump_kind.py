@@ -26,7 +26,7 @@ class JumpKind:
     def offsets(self, duration: float, uniform: np.ndarray) -> np.ndarray:
         return (1 - uniform) * duration
 
-    def window(self, durations: np.ndarray) -> tuple[dict[str, object], np.ndarray]:
+    def window(self, durations: np.ndarray, most: int) -> tuple[dict[str, object], np.ndarray]:
         if (end := float(durations.max())) == math.inf:
             return {}, np.zeros(len(durations))
         return {"start_times": end - durations, "end_time": end}, end - durations

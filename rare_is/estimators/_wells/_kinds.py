@@ -30,8 +30,11 @@ class Kind(Protocol):
     def offsets(self, duration: float, uniform: np.ndarray) -> np.ndarray:
         """Spread numbers from [0, 1) evenly over such times, up to a rounded `duration`."""
 
-    def window(self, durations: np.ndarray) -> tuple[dict[str, object], np.ndarray]:
-        """Return the engine's options that cut paths after `durations`, and their first times."""
+    def window(self, durations: np.ndarray, most: int) -> tuple[dict[str, object], np.ndarray]:
+        """Return the engine's options that cut paths after `durations`, and their first times.
+
+        They leave in force the engine's own limit of `most` steps.
+        """
 
     def marking(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Read running costs as rates of marks, at states from which paths are to start.
@@ -57,8 +60,7 @@ class DiffusionKind:
     def offsets(self, duration: float, uniform: np.ndarray) -> np.ndarray:
         return (1 + np.floor(uniform * round(duration / self.tick))) * self.tick
 
-    def window(self, durations: np.ndarray) -> tuple[dict[str, object], np.ndarray]:
-        most = stepping_of(self.problem).max_steps
+    def window(self, durations: np.ndarray, most: int) -> tuple[dict[str, object], np.ndarray]:
         steps = np.rint(durations / self.tick).clip(1, most).astype(np.int64)
         firsts = steps.max() - steps
         return {"start_steps": firsts, "max_steps": int(steps.max())}, firsts * self.tick

@@ -122,7 +122,7 @@ class Runner:
     ) -> tuple[Paths, np.ndarray]:
         """Return plain paths from `states`, timed from 0, and the place at which each ended."""
         durations = np.broadcast_to(duration, len(states))
-        window, firsts = self.kind.window(durations)
+        window, firsts = self.kind.window(durations, self.most_steps)
         if durations.max() < math.inf:
             options.setdefault("path_length", max(durations.mean() / self.kind.tick, 1))
         options |= {"starts": states, "deadline": self.deadline, "weights_only": True, **window}
