@@ -11,6 +11,7 @@ from scipy import stats
 
 from rare_is import (
     ControlledISEstimator,
+    DeepBSDESolver,
     HJBSolver,
     MonteCarloEstimator,
     Problem,
@@ -159,6 +160,19 @@ def test_the_minor_channel_is_missed_by_a_control_for_the_other():
         model.fit(problem).estimate()
     direct, upper = model.routes_.path[:2]
     assert direct[:, 1].max() < 0.3 and upper[:, 1].max() > 1.3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # of a fit that is cut short, and of its results
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rough_control_that_neglects_the_minor_channel_is_right_or_flagged(seed):
+    problem = catalog.channels(3.0)
+    right = ControlledISEstimator(random_state=0).fit(problem).estimate(rtol=0.002)
+    model = DeepBSDESolver(max_iter=220, random_state=seed).fit(problem)
+    for stream in range(3):
+        result = model.estimate(16_000, random_state=stream)
+        error = math.hypot(result.stderr, right.stderr)
+        assert not result.reliable or abs(result.value - right.value) < 5 * error
 
 
 def test_paths_that_stop_early_are_led_along_the_adjoints():

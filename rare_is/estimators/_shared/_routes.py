@@ -30,8 +30,9 @@ from rare_is.results._paths import Paths
 _PATHS, _FEWEST_PATHS, _MOST_PATHS = 192, 384, 2048
 #: The log of the most that a route's weight is taken to exceed `exp(-action)` by.
 _PREFACTOR = 10.0
-#: A result may lack this many of its standard errors.
-_TOLERANCE = 2.0
+#: A result may be found to lack this many of its standard errors. Where paths linger on a route,
+#: their masses are skewed, and most probes find under half of what is lacking.
+_TOLERANCE = 1.0
 #: With a smaller effective sample size, a route's weight has not been measured.
 _FEW = 4.0
 #: The squared push by which a control that follows a route may differ from it, as the best does.
