@@ -38,7 +38,7 @@ class JumpFit(ControlledTraining):
             raise ValueError(
                 f"control={settings.control!r} is for diffusions. A JumpProblem takes 'auto'."
             )
-        self._distance = 0.0
+        self._distance, self._had_arrived = 0.0, False
         # A trial run tells how far a starting control gets, so no earlier easing is needed.
         super().__init__(engine, settings, seed, start, None)
 
@@ -47,10 +47,12 @@ class JumpFit(ControlledTraining):
         self._distance = self._distance + row["step_kl"] if self.stage is stage else 0.0
         has_arrived = row["step_kl"] < 0.1 * self._distance and not self.easing.amount
         is_far = self._distance >= (_MOVED / 3 if has_arrived else _MOVED)
-        if is_far and not self.converged:
+        # New knots lose some of the control. Making up for that is no reason to move them again.
+        is_back = has_arrived and self._had_arrived
+        if is_far and not is_back and not self.converged:
             self.learner.relocate(self._survey)
             self._begin_stage(self.learner)
-            self._distance = 0.0
+            self._distance, self._had_arrived = 0.0, has_arrived
         return row
 
     def _new_sampler(self) -> Sampler:
