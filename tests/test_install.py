@@ -18,6 +18,7 @@ BROAD_TESTS = [
     "tests/ecosystem/test_old_files.py",
     "tests/estimators/test_doob.py",
     "tests/jit",
+    "tests/jumps",
     "tests/problems",
     "tests/test_envs.py",
     "tests/test_plot.py",
@@ -39,7 +40,8 @@ def run(*command, cwd):
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_a_clean_environment_runs_the_quickstart(source, tmp_path):
-    requirement = f"git+{ROOT.as_uri()}"
+    # Older pips take no address without a host after "name @".
+    requirement = f"git+{ROOT.as_uri()}".replace("file://", "file://localhost", 1)
     if source == "wheel":
         run("git", "clone", str(ROOT), "clone", cwd=tmp_path)
         run(sys.executable, "-m", "build", "--outdir", "dist", "clone", cwd=tmp_path)

@@ -21,6 +21,7 @@ from rare_is.exact._jump_states import RIM, StateList
 from rare_is.exact._uniformisation import Exponential
 from rare_is.exceptions import SimulationError
 from rare_is.problems._jump import JumpProblem
+from rare_is.problems._stochastic import adjacency, edge_sources, reachable
 
 _FIRST_STATES = 128
 #: Multiplications in one solve under a horizon: about a minute's worth.
@@ -200,10 +201,8 @@ def _passage(states: StateList) -> Bounds:
 
 def _reaching(rates: sparse.csr_array, goals: np.ndarray) -> np.ndarray:
     """Tell from which states one of `goals` can be reached."""
-    if not goals.any():
-        return goals
-    steps = csgraph.dijkstra(rates.T, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
-    return steps < np.inf
+    backwards = adjacency(rates.indices, edge_sources(rates.indptr), len(goals))
+    return reachable(backwards, np.flatnonzero(goals))
 
 
 def _long_time(states: StateList, tol: float, max_iter: int) -> Bounds:

@@ -80,7 +80,7 @@ def _as_named(module: object, names: str) -> dict[str, Rule]:
 _PLAIN: dict[str, Rule] = {
     **_as_named(torch, "add subtract negative positive absolute maximum minimum remainder fmod"),
     **_as_named(torch, "less less_equal greater greater_equal not_equal isnan isinf isfinite"),
-    **_as_named(torch, "logical_and logical_or logical_xor logical_not floor ceil trunc"),
+    **_as_named(torch, "logical_and logical_or logical_xor logical_not"),
     **_as_named(torch, "bitwise_and bitwise_or bitwise_xor"),
     "equal": torch.eq,
     "invert": torch.bitwise_not,
@@ -114,6 +114,10 @@ _ROOTS: dict[str, Rule] = {
     **_as_named(torch, "sqrt hypot"),
     "cbrt": lambda a: a.sign() * a.abs() ** (1 / 3),
 }
+# These keep integers whole from numpy 2.1 on.
+(_PLAIN if np.floor(1).dtype.kind == "i" else _FLOATING).update(
+    _as_named(torch, "floor ceil trunc")
+)
 _SPECIAL: dict[str, Rule] = {
     **_as_named(torch.special, "erf erfc erfcx erfinv expit gammaln psi ndtri log_ndtr"),
     **_as_named(torch.special, "i0 i0e i1 i1e exp2 expm1 log1p"),
