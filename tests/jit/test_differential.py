@@ -226,6 +226,8 @@ def check_each_step(compiled_all, seed, names=None):
                 # torch's running mean is rounded, which a variance feels times the spread.
                 size = size + (1 + largest[:, None]) * (1 + size.sqrt() * (step[0] == "var"))
                 good |= ~(largest[:, None] < limits.max**0.25)
+            if step[0] == "scaled":  # where nothing sees it, the product need not be rounded
+                size = size + (0.1 * given[0].double()).abs().nan_to_num(0, 0)
             if step[0] in ("pow", "power_of", "more_norms"):  # a power goes through its logarithm
                 size = size * (1 + size.log().abs().nan_to_num(0, 0))
             slack = 16 * limits.eps * size + (4 * limits.tiny if step[0] not in EXACT else 0)

@@ -56,7 +56,9 @@ def test_futile_cycle():
 )
 def test_the_learned_control_agrees_with_the_master_equation(name):
     problem = (RARE | SLOW)[name]
-    result = learn(problem).estimate(8000)
+    model = learn(problem)
+    assert len(model.history_) < 100  # a fit that goes round in circles runs to max_iter
+    result = model.estimate(8000)
     assert_agrees(result, DoobSolver(tol=1e-6).fit(problem).value_)
     assert result.path_relative_error < 2
 
