@@ -19,6 +19,7 @@ BROAD_TESTS = [
     "tests/estimators/test_doob.py",
     "tests/jit",
     "tests/jumps",
+    "tests/molecules",
     "tests/problems",
     "tests/test_envs.py",
     "tests/test_plot.py",
@@ -64,7 +65,7 @@ def test_a_clean_environment_runs_the_quickstart(source, tmp_path):
 def test_the_lower_bounds_are_true(torch, tmp_path):
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
-    extras = [setup["options.extras_require"][name] for name in ("plot", "rl", "dask")]
+    extras = [setup["options.extras_require"][name] for name in EXTRAS]
     ranges = " ".join([setup["options"]["install_requires"], *extras]).split()
     assert all(">=" in line for line in ranges)
     lowest = [line.partition(",")[0].replace(">=", "==") for line in ranges]
